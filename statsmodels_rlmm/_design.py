@@ -1,0 +1,83 @@
+"""The numbers that define a linear mixed model, free of labels.
+
+The model is ``y = offset + X beta + sum of terms + e`` with ``var(e_i) = sigma**2 / weights_i``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Structure = Literal["unstructured", "cs", "ar1"]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Random effects of which each row meets exactly one block.
+
+    Row ``i`` receives ``values[i] @ b[codes[i]]``, where ``b`` has shape (n_levels, dim).
+    """
+
+    codes: Array  # (n,) integers in range(n_levels); every level has a row
+    values: Array  # (n, dim)
+    n_levels: int
+    # Levels that are real effects; None means all. The others are placeholders for rows
+    # that this part does not touch, and their rows of `values` are 0.
+    present: Array | None = None
+
+    @property
+    def dim(self) -> int:
+        return int(self.values.shape[1])
+
+    def take(self, rows: Array) -> Part:
+        """Keep the given rows, and the levels that they meet."""
+        levels, codes = np.unique(self.codes[rows], return_inverse=True)
+        present = None if self.present is None else self.present[levels]
+        return Part(codes, self.values[rows], len(levels), present)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Independent blocks of random effects that share one covariance matrix.
+
+    A bar term has one part. A MixedLM variance component needs as many scalar parts as a row
+    has non-zero entries. The term's blocks are the present levels of its parts, in order.
+    """
+
+    parts: tuple[Part, ...]
+    structure: Structure = "unstructured"
+    equal_variances: bool = False
+
+    @property
+    def dim(self) -> int:
+        return self.parts[0].dim
+
+    @property
+    def n_blocks(self) -> int:
+        return sum(p.n_levels if p.present is None else int(p.present.sum()) for p in self.parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Response, fixed-effect matrix of full column rank and random terms, all finite."""
+
+    endog: Array  # (n,), offset not subtracted
+    exog: Array  # (n, p)
+    terms: tuple[Term, ...]
+    weights: Array | None = None  # (n,) positive prior weights
+    offset: Array | None = None  # (n,)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.endog)
+
+    def take(self, rows: Array) -> Design:
+        """Keep the given rows, and the levels that they meet."""
+        terms = tuple(replace(t, parts=tuple(p.take(rows) for p in t.parts)) for t in self.terms)
+        weights = None if self.weights is None else self.weights[rows]
+        offset = None if self.offset is None else self.offset[rows]
+        return Design(self.endog[rows], self.exog[rows], terms, weights, offset)
