@@ -1,0 +1,22 @@
+"""Linear algebra on ``G'WG + penalty``, with ``G = [Z Lambda, X]``, in time linear in the rows.
+
+`Layout` orders the unknowns, `cross_products` weights the rows, `Factorization` eliminates and
+solves, and `selected_inverse` gives the entries of the inverse that leverages need.
+"""
+
+from .factorization import Factorization
+from .gram import COMPLEX_STEP, Gram, cross_products
+from .inverse import SelectedInverse, selected_inverse
+from .layout import Layout
+from .ordering import CoreTooLargeError
+
+__all__ = [
+    "COMPLEX_STEP",
+    "CoreTooLargeError",
+    "Factorization",
+    "Gram",
+    "Layout",
+    "SelectedInverse",
+    "cross_products",
+    "selected_inverse",
+]

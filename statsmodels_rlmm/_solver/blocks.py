@@ -1,0 +1,100 @@
+"""Arithmetic on stacks of small matrices, stored as (..., rows, columns, stack).
+
+With the stack last, every operation is a few long vector operations. Nothing here conjugates,
+so an imaginary perturbation carries a derivative through.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._design import Array
+
+_CACHE_ELEMENTS = 1 << 15
+
+
+def chunks(length: int, width: int = 1) -> Iterator[slice]:
+    """Split a range into pieces whose temporaries, `width` numbers an item, stay in cache."""
+    step = max(_CACHE_ELEMENTS // width, 1)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def transpose(a: Array) -> Array:
+    return a.swapaxes(-3, -2)
+
+
+def identity(dim: int) -> Array:
+    return np.eye(dim)[:, :, None]
+
+
+def product(a: Array, b: Array) -> Array:
+    if a.shape[-2] == 1:
+        return a * b
+    return np.einsum("...ijk,...jlk->...ilk", a, b)
+
+
+def apply(a: Array, vectors: Array) -> Array:
+    """Multiply each matrix by its vector; `vectors` is (..., columns, stack)."""
+    return product(a, vectors[..., None, :])[..., 0, :]
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[..., :, None, :] * b[..., None, :, :]
+
+
+def congruence(factor: Array, a: Array) -> Array:
+    """Return ``factor a factor'``."""
+    return product(product(factor, a), transpose(factor))
+
+
+def invert(a: Array) -> tuple[Array, Array]:
+    """Return the inverses and the pivots (..., dim, stack), whose product is the determinant."""
+    dim = a.shape[-2]
+    if dim == 1:
+        return 1 / a, a[..., 0, :]
+    a = a.copy()
+    pivots = np.empty_like(a[..., 0, :])
+    for j in range(dim):
+        pivots[..., j, :] = a[..., j, j, :]
+        column = a[..., :, j, :].copy()
+        a[..., :, j, :] = 0
+        a[..., j, j, :] = 1
+        row = a[..., j, :, :] / pivots[..., j, None, :]
+        a -= outer(column, row)
+        a[..., j, :, :] = row
+    return a, pivots
+
+
+def cholesky(a: Array, negligible: float = 1e-15) -> Array:
+    """Return lower factors of semi-definite matrices; a negligible pivot gives a zero column."""
+    dim = a.shape[-2]
+    rest, factor = a.copy(), np.zeros_like(a)
+    for j in range(dim):
+        pivot = rest[..., j, j, :]
+        root = np.sqrt(np.where(pivot > negligible, pivot, np.inf))
+        column = rest[..., j:, j, :] / root[..., None, :]
+        factor[..., j:, j, :] = column
+        rest[..., j:, j:, :] -= outer(column, column)
+    return factor
+
+
+class Segments:
+    """Sums over the last axis by a code that takes every value in ``range(size)``."""
+
+    def __init__(self, codes: Array, size: int) -> None:
+        self.codes = codes
+        self.counts = np.bincount(codes, minlength=size)
+        self.starts = np.cumsum(self.counts) - self.counts
+        ordered = bool((codes[1:] >= codes[:-1]).all())
+        self._order = None if ordered else np.argsort(codes, kind="stable")
+
+    def sum(self, values: Array) -> Array:
+        if self._order is not None:
+            values = values.take(self._order, axis=-1)
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, values: Array) -> Array:
+        """Give every item its segment's value."""
+        return values.take(self.codes, axis=-1)
