@@ -1,0 +1,60 @@
+"""Errors and warnings about the user's formula and data."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import MissingDataError, ValueWarning
+
+_PACKAGE = __name__.partition(".")[0]
+_CONTEXT = 60
+
+
+class FormulaError(ValueError):
+    """A formula that cannot be read or evaluated."""
+
+
+class MissingValuesError(MissingDataError, ValueError):
+    """Missing values where they may not be dropped."""
+
+
+def error_at(message: str, text: str, start: int, end: int | None = None) -> FormulaError:
+    """Make an error that quotes `text` and marks the characters from `start` to `end`."""
+    width = min(max((end or 0) - start, 1), _CONTEXT)
+    first = max(start - _CONTEXT, 0)
+    line = "".join(c if c.isprintable() else " " for c in text[first : start + width + _CONTEXT])
+    return FormulaError(f"{message}\n    {line}\n    {' ' * (start - first)}{'^' * width}")
+
+
+def warn(message: str) -> None:
+    """Issue a `ValueWarning` from the line that called into this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ValueWarning, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """Write a label as the user would."""
+    return repr(value.item() if isinstance(value, (np.number, np.str_, np.bool_)) else value)
+
+
+def listing(values: Iterable[Any], most: int = 10) -> str:
+    """List the first few labels."""
+    items = list(values)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(show, items[:most])) + rest
+
+
+def no_column(name: str, columns: Iterable[Any]) -> str:
+    """Say that a column is absent, and which one may have been meant."""
+    names = [str(column) for column in columns]
+    folded = {column.strip().casefold(): column for column in names}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"Its columns: {listing(names)}."
+    return f"The data has no column {name!r}. {hint}"

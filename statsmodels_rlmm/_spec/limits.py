@@ -1,0 +1,19 @@
+"""Sizes past which a specification is refused, before anything large is allocated."""
+
+# Characters in a formula.
+MAX_FORMULA_LENGTH = 20_000
+# Brackets open at once.
+MAX_NESTING = 30
+# Operators in a row, as in `x1 + x2 + ...`; patsy recurses once for each.
+MAX_CHAIN = 400
+# Terms after products and powers are expanded.
+MAX_TERMS = 2_000
+# Factors in one interaction; choosing its contrasts takes time exponential in this.
+MAX_INTERACTION = 10
+# Random-effect terms, after nested factors are expanded.
+MAX_RANDOM_TERMS = 100
+# Columns of one random-effect term.
+MAX_BLOCK_DIM = 30
+# Columns and entries of the fixed-effect matrix, which is dense.
+MAX_FIXED_COLUMNS = 5_000
+MAX_FIXED_ENTRIES = 1_000_000_000

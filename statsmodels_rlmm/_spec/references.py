@@ -1,0 +1,40 @@
+"""Stand-ins for the modules and functions that a saved formula uses."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from dataclasses import dataclass
+from functools import reduce
+from types import ModuleType
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Reference:
+    """An object's import name; `module` is empty if it has none."""
+
+    module: str = ""
+    name: str = ""
+
+    @classmethod
+    def to(cls, value: Any) -> Reference:
+        if isinstance(value, ModuleType):
+            return cls(value.__name__)
+        name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
+        # Ufuncs do not always know their module.
+        for module in (getattr(value, "__module__", ""), "numpy", "scipy.special"):
+            if name and module in sys.modules and cls.resolve(cls(module, name)) is value:
+                return cls(module, name)
+        return cls()
+
+    @staticmethod
+    def resolve(value: Any) -> Any:
+        """Import what a reference stands for; anything else, or a failure, comes back as is."""
+        if not isinstance(value, Reference) or not value.module:
+            return value
+        try:
+            path = value.name.split(".") if value.name else []
+            return reduce(getattr, path, importlib.import_module(value.module))
+        except (ImportError, AttributeError):
+            return value

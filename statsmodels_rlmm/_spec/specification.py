@@ -1,0 +1,163 @@
+"""A design together with the labels and recipes that later stages need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from statsmodels_rlmm._design import Design
+from statsmodels_rlmm._spec import state
+from statsmodels_rlmm._spec.factors import Factor
+from statsmodels_rlmm._spec.fixed import Fixed
+from statsmodels_rlmm._spec.layout import Layout, TermLabels
+from statsmodels_rlmm._spec.new_rows import NewRows, new_rows
+from statsmodels_rlmm._spec.rows import Rows
+from statsmodels_rlmm._spec.table import Table
+from statsmodels_rlmm._spec.values import as_column, missing_rows, plain, response
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Everything that the user specified, evaluated on the rows that the model keeps."""
+
+    design: Design
+    endog_name: str
+    fixed: Fixed
+    layout: Layout
+    rows: Rows
+    nobs: int  # outlasts `without_data`
+    is_pandas: bool  # whether results carry labels
+    formula: str | None = None
+    fixed_formula: str | None = None  # without bar terms
+    offset_name: str | None = None
+    variables: dict[str, Any] | None = None  # kept rows of the columns that the model reads
+    table: Table | None = None  # the user's whole data, which is not saved
+
+    @property
+    def has_data(self) -> bool:
+        return self.design.nobs > 0
+
+    @property
+    def exog_names(self) -> list[str]:
+        return self.fixed.names
+
+    @property
+    def dropped_columns(self) -> list[str]:
+        return self.fixed.dropped
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.rows.labels
+
+    @property
+    def n_dropped(self) -> int:
+        return self.rows.n_missing
+
+    @property
+    def n_zero_weight(self) -> int:
+        return self.rows.n_zero_weight
+
+    @property
+    def terms(self) -> tuple[TermLabels, ...]:
+        """For each term of the design: its `group`, `columns` and `levels`."""
+        return self.layout.terms
+
+    @property
+    def factors(self) -> dict[str, Factor]:
+        return self.layout.factors
+
+    @property
+    def ngroups(self) -> dict[str, int]:
+        return {name: factor.n_levels for name, factor in self.factors.items()}
+
+    @property
+    def top_cluster(self) -> str | None:
+        return self.layout.top_cluster
+
+    @cached_property
+    def frame(self) -> pd.DataFrame | None:
+        """The kept rows of the data; after loading, only of the columns that the model reads."""
+        if self.table is not None:
+            return self.table.frame(self.rows.positions)
+        return None if self.variables is None else self._frame_of(list(self.variables))
+
+    @property
+    def fixed_frame(self) -> pd.DataFrame:
+        """The kept rows of the variables in the fixed terms, in plain types."""
+        self.require_data()
+        return self._frame_of(self.fixed.variables)
+
+    def _frame_of(self, names: list[str]) -> pd.DataFrame:
+        variables = self.variables or {}
+        columns = {name: variables[name] for name in names if variables[name].ndim == 1}
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(self.nobs))
+        return frame.set_axis(self.row_labels)
+
+    def require_data(self) -> None:
+        if not self.has_data:
+            raise ValueError("This needs the model's data, which remove_data() has discarded.")
+
+    def align(self, values: Any, what: str) -> pd.Series:
+        """Return a per-row input for the kept rows, complete and indexed by their labels.
+
+        `values` is a column name, or has an entry for each row of the data or each kept row.
+        """
+        self.require_data()
+        if not isinstance(values, str):
+            column = as_column(values, what)
+            if not isinstance(values, (pd.Series, pd.DataFrame)):
+                column = replace(self.rows, labelled=False).align(column, what)
+            else:
+                column = self.rows.align(column, what)
+        elif self.table is not None:
+            column = self.rows.take(self.table.per_row(values, what))
+        elif self.variables is not None and values in self.variables:
+            column = self.variables[values]
+        else:
+            reason = "built from arrays" if self.variables is None else "saved without that column"
+            raise ValueError(f"{what} names {values!r}, but the model was {reason}; pass values.")
+        missing = missing_rows(column)
+        if missing.any():
+            name = what if column.name is None else f"{what} (column {column.name!r})"
+            raise ValueError(
+                f"{name} is missing in {missing.sum()} rows that the model uses. "
+                "Leave those rows out of the model, with subset for example."
+            )
+        return plain(column).set_axis(self.row_labels)
+
+    def with_endog(self, endog: Any) -> Specification:
+        """Return the same specification with another response."""
+        values = response(self.align(endog, "endog"), self.endog_name)
+        return replace(self, design=replace(self.design, endog=values))
+
+    def new_rows(
+        self,
+        exog: Any,
+        include_re: bool = False,
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+        use_offset: bool = True,
+    ) -> NewRows:
+        """Build the design of new rows; `groups` and `exog_re` serve models built from arrays."""
+        return new_rows(self, exog, include_re, groups, exog_re, use_offset)
+
+    def without_data(self) -> Specification:
+        """Discard everything that has an entry per row. Labels and `new_rows` still work."""
+        rows = replace(self.rows, index=self.rows.index[:0].copy(deep=True), positions=None)
+        design, layout = state.without_rows((self.design, self.layout))
+        return replace(self, design=design, layout=layout, rows=rows, variables=None, table=None)
+
+    def state(self) -> dict[str, Any]:
+        """Describe the specification by builtin types and NumPy arrays alone."""
+        return state.dump({name: getattr(self, name) for name in _SAVED})
+
+    @classmethod
+    def from_state(cls, saved: dict[str, Any]) -> Specification:
+        return cls(**state.load(saved))
+
+
+_SAVED = [name for name in Specification.__dataclass_fields__ if name != "table"]

@@ -1,0 +1,160 @@
+"""Bring columns to plain types, and notice those that were misread."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from statsmodels_rlmm._design import Array
+from statsmodels_rlmm._spec.errors import show, warn
+
+_NUMBER_LIKE = re.compile(r"\s*[-+\u2212]?[$\u20ac\u00a3]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
+_OBJECT_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
+_SAMPLE = 1000
+
+
+def is_polars(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def as_column(values: Any, what: str) -> pd.Series:
+    """Read one value per row as a Series."""
+    if is_polars(values) and hasattr(values, "dtype"):
+        # Only an Enum's categories have a meaningful order.
+        if str(values.dtype).startswith("Enum"):
+            categories = values.dtype.categories.to_list()
+            return pd.Series(pd.Categorical(values.to_numpy(), categories), name=values.name)
+        return pd.Series(values.to_numpy(), name=values.name or None, copy=False)
+    if isinstance(values, (list, tuple, range)):
+        nested = len(values) > 0 and isinstance(values[0], (list, np.ndarray))
+        values = np.asarray(values) if nested else pd.Series(values)
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
+    if np.ndim(values) != 1:
+        raise ValueError(f"{what} must have one value per row, but has shape {np.shape(values)}.")
+    return values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
+
+
+def plain(values: Any) -> Any:
+    """Give numbers and booleans NumPy's widest type of their kind; leave labels alone."""
+    if not isinstance(values, pd.Series) or isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    kind = values.dtype.kind
+    if kind == "O":
+        inferred = infer_dtype(values, skipna=True)
+        if inferred == "boolean":
+            kind = "b"
+        elif inferred in _OBJECT_NUMBERS:
+            kind = "i" if inferred == "integer" else "f"
+    if kind not in "biuf":
+        return values
+    dtype = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
+    if values.dtype == dtype:
+        return values
+    if values.hasnans or (dtype is np.int64 and len(values) and values.abs().max() >= 2**63):
+        if not values.hasnans:
+            return values
+        array = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    else:
+        array = values.to_numpy(dtype=dtype)
+    return pd.Series(array, index=values.index, name=values.name, copy=False)
+
+
+def missing_rows(values: Any) -> Array:
+    """Mark the rows that hold a missing value."""
+    if isinstance(values, pd.Series) and values.dtype.kind == "f":
+        values = plain(values)  # Nullable and Arrow floats tell NaN from null.
+    missing = np.asarray(pd.isna(values))
+    return missing if missing.ndim == 1 else missing.any(axis=1)
+
+
+def numbers(values: Any, what: str) -> Array:
+    """Convert to float64, with NaN for missing values; text is an error."""
+    if isinstance(values, pd.DataFrame):
+        result = np.empty(values.shape, order="F")
+        for j, name in enumerate(values.columns):
+            result[:, j] = numbers(values.iloc[:, j], f"Column {show(name)} of {what}")
+        return result
+    if not isinstance(values, pd.Series):
+        if values.dtype.kind in "biuf":
+            return np.ma.filled(values.astype(np.float64, copy=False), np.nan)
+        return numbers(pd.Series(values.ravel()), what).reshape(values.shape)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    values = plain(values)
+    if values.dtype.kind not in "biuf":
+        raise ValueError(not_numeric(values, what))
+    return values.to_numpy(dtype=np.float64)
+
+
+def not_numeric(values: pd.Series, what: str) -> str:
+    """Explain why a column does not count as numbers, showing an offending value."""
+    start = f"{what} must be numeric, but"
+    if values.dtype.kind in "mMc":
+        return f"{start} has type {values.dtype}. Convert it first, for a time to days, say."
+    distinct = pd.Series(values.dropna().unique(), dtype=object)
+    bad = distinct[pd.to_numeric(distinct.map(str), errors="coerce").isna()]
+    if len(bad):
+        return (
+            f"{start} holds {show(bad.iloc[0])}, which is not a number. If it comes from a file, "
+            "see read_csv's options decimal, thousands and na_values."
+        )
+    example = next((value for value in distinct if isinstance(value, str)), distinct.iloc[0])
+    return f"{start} holds numbers as text, such as {show(example)}. Use pandas.to_numeric."
+
+
+def require_finite(values: Array, what: str) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        kind = "infinite" if np.isinf(values).any() else "missing"
+        count = int((~finite).reshape(len(values), -1).any(axis=1).sum())
+        raise ValueError(f"{what} is {kind} in {count} of {len(values)} rows.")
+
+
+def response(values: Any, name: str) -> Array:
+    """Check the response, and return a copy that later changes to the data cannot reach."""
+    what = f"The response {name!r}"
+    endog = numbers(as_column(values, what), what).copy()
+    require_finite(endog, what)
+    low, high = endog.min(), endog.max()
+    if low == 0 and high == 1 and np.all((endog == 0) | (endog == 1)):
+        warn(f"{what} takes only the values 0 and 1, but this model is for continuous responses.")
+    return endog
+
+
+def warn_if_numbers(levels: pd.Index, name: str) -> None:
+    """Warn about a text predictor whose values mostly look like numbers."""
+    sample = list(levels[:: max(len(levels) // _SAMPLE, 1)])
+    if not any(isinstance(level, str) for level in sample):
+        return
+    others = [level for level in sample if not _NUMBER_LIKE.fullmatch(str(level))]
+    if 2 * len(others) < len(sample):
+        example = others[0] if others else sample[-1]
+        warn(
+            f"The predictor {name!r} is text (such as {show(example)}), although its values mostly "
+            f"look like numbers, so it becomes a factor with {len(levels)} levels. Convert it to "
+            f"numbers, or write C({name}) if it is a factor."
+        )
+
+
+def warn_if_alike(levels: pd.Index, name: str) -> None:
+    """Warn about labels that are blank, or differ only in case, spaces or type."""
+    if infer_dtype(levels) not in ("string", "mixed", "mixed-integer"):
+        return
+    folded = levels.astype(object).map(str) if levels.dtype == object else levels
+    folded = folded.str.strip().str.lower()
+    repeated = folded.duplicated()
+    if repeated.any():
+        first, second = levels[folded == folded[repeated.argmax()]][:2]
+        warn(
+            f"{name!r} has labels that differ only in case, surrounding spaces or type, such as "
+            f"{show(first)} and {show(second)}. They count as different levels."
+        )
+    if (folded == "").any():
+        warn(f"{name!r} has a blank label, which counts as a level and not as a missing value.")
