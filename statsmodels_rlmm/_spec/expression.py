@@ -22,6 +22,10 @@ from statsmodels_rlmm._spec.values import as_column, not_numeric, numbers, plain
 Variables = Mapping[str, Any]
 
 _MARKED_CATEGORICAL = type(patsy.builtins.C([]))
+_ARITHMETIC = (
+    *(ast.Name, ast.Load, ast.Constant, ast.BinOp, ast.UnaryOp),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
+)
 _NAN_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
 
 
@@ -79,11 +83,16 @@ class Expression:
         node = _parse(self.code)
         return _column_name(_argument(node, "C") or node) or self.code
 
-    @property
-    def handles_missing(self) -> bool:
-        """Whether the code deals with missing values itself, as ``x.fillna(0)`` does."""
+    def required(self, variables: Variables) -> list[str]:
+        """List the variables in which a missing value makes the row missing.
+
+        Code may deal with missing values itself, as ``x.fillna(0)`` does, or read only some
+        columns of a matrix.
+        """
         nodes = ast.walk(_parse(self.code))
-        return any(getattr(node, "attr", getattr(node, "id", "")) in _NAN_AWARE for node in nodes)
+        if any(getattr(node, "attr", getattr(node, "id", "")) in _NAN_AWARE for node in nodes):
+            return []
+        return [name for name in self.variables if self.is_column or variables[name].ndim == 1]
 
     @property
     def is_rowwise(self) -> bool:
@@ -145,7 +154,13 @@ class Expression:
         return Value(numbers(column, what)[:, None])
 
     def _own(self, variables: Variables) -> dict[str, Any]:
-        return {name: variables[name] for name in self.variables}
+        own = {name: variables[name] for name in self.variables}
+        if _is_arithmetic(self.code):
+            # Integers would overflow silently, and the sum of two booleans would be a boolean.
+            for name, values in own.items():
+                if isinstance(values, pd.Series) and values.dtype.kind in "bi":
+                    own[name] = values.astype(float)
+        return own
 
     def _run(self, own: dict[str, Any]) -> Any:
         if self.is_column:
@@ -188,6 +203,14 @@ def _no_function(name: str) -> str:
 @lru_cache(maxsize=1024)
 def _parse(code: str) -> ast.expr:
     return ast.parse(code, mode="eval").body
+
+
+def _is_arithmetic(code: str) -> bool:
+    """Say whether the code is ``I()`` of sums, products and powers of columns and numbers."""
+    inner = _argument(_parse(code), "I")
+    return isinstance(inner, ast.BinOp) and all(
+        isinstance(node, _ARITHMETIC) or _argument(node, "Q") for node in ast.walk(inner)
+    )
 
 
 def _argument(node: ast.AST, function: str) -> ast.expr | None:

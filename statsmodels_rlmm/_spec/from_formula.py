@@ -54,8 +54,7 @@ def from_formula(
     inputs = {
         name: columns[name]
         for expression in expressions.values()
-        if not expression.handles_missing
-        for name in expression.variables
+        for name in expression.required(columns)
     }
     for what, column in given.items():
         if isinstance(arguments[what], str):
@@ -132,7 +131,7 @@ def _random_terms(
         )
     if vc_formula is not None and not isinstance(vc_formula, Mapping):
         raise TypeError("vc_formula must be a dict of formulas by name, as in {'f': '0 + C(f)'}.")
-    components = {str(name): parse_terms(vc_formula[name]) for name in sorted(vc_formula or ())}
+    components = {str(name): parse_terms(text) for name, text in sorted((vc_formula or {}).items())}
     if re_formula is None:
         re_formula = "0" if components else "1"
     effects = parse_terms(re_formula)

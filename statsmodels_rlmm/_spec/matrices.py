@@ -84,7 +84,8 @@ def from_matrices(
 ) -> tuple[Term, MatrixComponent]:
     """Split the groups' matrices, dense or sparse, into parts that are nested in the groups."""
     what = f"The variance component {name!r}"
-    entries, names = [], []
+    entries = []
+    names: list[Any] = []
     for g, members in enumerate(rows_by_group(groups.codes, groups.n_levels)):
         matrix = matrices[g]
         if matrix.shape != (len(members), len(column_names[g])):

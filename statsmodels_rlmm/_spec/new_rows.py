@@ -52,7 +52,7 @@ class _Reader:
 
     def __init__(self, table: Table, expressions: list[Expression], given: dict[str, Any]) -> None:
         needed = {name: table[name] for e in expressions for name in e.variables}
-        strict = {name for e in expressions if not e.handles_missing for name in e.variables}
+        strict = {name for e in expressions for name in e.required(needed)}
         self.missing = np.zeros(len(table.index), bool)
         for values in [*(needed[name] for name in strict), *given.values()]:
             self.missing |= missing_rows(values)

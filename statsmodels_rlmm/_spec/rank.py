@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from statsmodels_rlmm._design import Array
@@ -15,7 +17,7 @@ _CHUNK = 20_000
 
 def triangular_factor(matrix: Array) -> Array:
     """Return R of the QR decomposition, without a copy of the whole matrix."""
-    factor = np.empty((0, matrix.shape[1]))
+    factor: Any = np.empty((0, matrix.shape[1]))
     for start in range(0, len(matrix), _CHUNK):
         factor = np.linalg.qr(np.vstack([factor, matrix[start : start + _CHUNK]]), mode="r")
     return factor
@@ -59,4 +61,4 @@ def _is_clearly_full_rank(matrix: Array) -> bool:
         except np.linalg.LinAlgError:
             return False
     # Rounding in one pivot grows with the inverse of those before it.
-    return bool(np.prod(np.sort(pivots)[:2]) > _CLEARLY_INDEPENDENT)
+    return bool(np.isfinite(pivots).all() and np.prod(np.sort(pivots)[:2]) > _CLEARLY_INDEPENDENT)

@@ -104,8 +104,11 @@ class Table:
 
     def adopt(self, name: str, value: Any) -> None:
         """Treat a variable of the caller's as a column, if it has one entry per row."""
-        is_array = isinstance(value, list) or getattr(value, "shape", ())
+        kinds = (list, np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical)
+        is_array = (isinstance(value, kinds) or is_polars(value)) and getattr(value, "shape", True)
         if is_array and len(value) == len(self.index):
+            if is_table(value):
+                value = Table(value).frame(None)
             value = value if np.ndim(value) == 2 else as_column(value, repr(name))
             self.extras[name] = in_order(value, self.index, self.labelled, repr(name))
 

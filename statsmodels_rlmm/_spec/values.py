@@ -57,10 +57,10 @@ def plain(values: Any) -> Any:
     dtype = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
     if values.dtype == dtype:
         return values
-    if values.hasnans or (dtype is np.int64 and len(values) and values.abs().max() >= 2**63):
-        if not values.hasnans:
-            return values
+    if values.hasnans:
         array = values.to_numpy(dtype=np.float64, na_value=np.nan)
+    elif dtype is np.int64 and len(values) and values.abs().max() >= 2**63:
+        return values
     else:
         array = values.to_numpy(dtype=dtype)
     return pd.Series(array, index=values.index, name=values.name, copy=False)
@@ -71,7 +71,7 @@ def missing_rows(values: Any) -> Array:
     if isinstance(values, pd.Series) and values.dtype.kind == "f":
         values = plain(values)  # Nullable and Arrow floats tell NaN from null.
     missing = np.asarray(pd.isna(values))
-    return missing if missing.ndim == 1 else missing.any(axis=1)
+    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
 def numbers(values: Any, what: str) -> Array:
