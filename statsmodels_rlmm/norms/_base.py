@@ -13,7 +13,7 @@ from statsmodels.robust.norms import RobustNorm
 from .._design import Array
 from ._quadrature import Function, antiderivative, smooth_pieces
 
-_CHUNK = 8192  # Elements per pass, so that the temporaries stay in the processor's cache.
+_CHUNK = 32768  # Elements per pass, so that the temporaries stay in the processor's cache.
 
 
 def positive(name: str, value: Any) -> float:

@@ -152,7 +152,7 @@ def _kappa(norm: Kernel, dim: int) -> float:
     return float(brentq(mean_psi, max(dim - 3, 0), dim + 1, xtol=1e-12)) / dim
 
 
-def _key(state: dict[str, Any]) -> Hashable:
+def _key(state: dict[str, Any]) -> tuple[Any, ...]:
     if "of" in state:
         return state["family"], state.get("stretch"), _key(state["of"])
     if "parameters" in state:

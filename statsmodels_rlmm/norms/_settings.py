@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 from statsmodels.robust.norms import HuberT, LeastSquares, RobustNorm, TukeyBiweight
 
@@ -17,7 +17,7 @@ from ._squared import Squared
 from ._tuning import efficiency, tune
 
 SETTINGS = ("RSEn", "RSEa", "RSEhb")
-PerGroup = RobustNorm | Mapping[str, RobustNorm] | None
+PerGroup: TypeAlias = RobustNorm | Mapping[str, RobustNorm] | None
 
 # By block size, the customary Huber constants that match the efficiency of k = 1.345.
 _HUBER_CONSTANTS = {1: 2.28, 2: 5.14, 3: 5.55, 4: 5.91, 5: 6.25, 6: 6.55, 7: 6.84}

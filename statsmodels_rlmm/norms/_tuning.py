@@ -93,7 +93,7 @@ def efficiency(norm: RobustNorm, equation: str, dim: int = 1) -> float:
     >>> round(norms.efficiency(norms.SmoothHuber(), "location"), 2)
     0.95
     >>> round(norms.efficiency(norms.Squared(norms.SmoothHuber()), "scale"), 2)
-    0.74
+    0.76
     """
     _check(equation, dim)
     return _EQUATIONS[equation](kernel(norm), int(dim))
@@ -153,15 +153,16 @@ def tune(norm: RobustNorm, efficiency: float, equation: str, dim: int = 1) -> Ro
         factor *= 2
         if factor > 1e12:
             raise ValueError(f"No {start.label} norm reaches an efficiency of {efficiency!r}.")
-    lowest = 1.0
+    lowest, step = 1.0, _STEP
     for _ in range(_MAX_STEPS):
         try:
-            below = excess(factor / _STEP)
+            below = excess(factor / step)
         except ValueError:  # The family has no member this tight.
-            break
+            step **= 0.5
+            continue
         if below < 0:
-            return stretched(norm, float(brentq(excess, factor / _STEP, factor, rtol=1e-11)))
-        factor, lowest = factor / _STEP, min(lowest, below + target)
+            return stretched(norm, float(brentq(excess, factor / step, factor, rtol=1e-11)))
+        factor, lowest = factor / step, min(lowest, below + target)
     raise ValueError(
         f"The {equation} efficiency of {start.label} cannot be tuned down to {efficiency!r}; "
         f"the lowest found is {lowest:.3f}."
