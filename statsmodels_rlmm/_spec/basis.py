@@ -29,6 +29,8 @@ Plan = dict[tuple[str, ...], list[dict[str, bool]]]
 
 def plan(terms: Terms, evaluated: Evaluated) -> Plan:
     """Ask patsy how to order and code the terms, showing it two-level stand-ins."""
+    if not any(evaluated[code][1].categorical for term in terms for code in term):
+        return {term: [dict.fromkeys(term, True)] for term in sorted(terms, key=bool)}
     stand_ins = {
         code: pd.Categorical([0, 1]) if evaluated[code][1].categorical else np.zeros(2)
         for term in terms

@@ -11,7 +11,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from statsmodels_rlmm._design import Array, Term
 from statsmodels_rlmm._spec import limits
@@ -103,9 +102,10 @@ def _diagnose(terms: list[Term], codes: Array, rows: Array | slice) -> tuple[boo
         return vectors[:, visible].T @ span, values[visible], len(directions)
 
     # The estimator updates cs and ar1 as if unstructured, so that wider family must leave room.
-    span, values, _ = seen(relaxed=True)
+    span, values, n_parameters = seen(relaxed=True)
     confounded = np.sum((span @ trace) ** 2 / values) > len(z) * (1 - 1e-9)
-    _, values, n_parameters = seen(relaxed=False)
+    if any(term.structure != "unstructured" for term in terms):
+        _, values, n_parameters = seen(relaxed=False)
     return bool(confounded), len(values) < n_parameters
 
 
@@ -126,12 +126,12 @@ def _inner_products(z: Array, codes: Array) -> tuple[Array, Array]:
 
 
 def _all_directions(terms: list[Term], relaxed: bool) -> list[Array]:
-    zeros = [np.zeros((term.dim * len(term.parts),) * 2) for term in terms]
-    return [
-        block_diag(*zeros[:j], direction, *zeros[j + 1 :])
-        for j, term in enumerate(terms)
-        for direction in _directions(term, relaxed)
-    ]
+    places = np.eye(sum(term.dim * len(term.parts) for term in terms))
+    directions = []
+    for term in terms:
+        own, places = np.split(places, [term.dim * len(term.parts)])
+        directions += [own.T @ direction @ own for direction in _directions(term, relaxed)]
+    return directions
 
 
 def _directions(term: Term, relaxed: bool) -> list[Array]:

@@ -24,11 +24,15 @@ def is_table(data: Any) -> bool:
 def take(values: Any, rows: Array | None) -> Any:
     """Select rows by position (None for all), discarding pandas' row labels."""
     if isinstance(values, (pd.Series, pd.DataFrame)):
-        values = values.copy(deep=False)
+        index = values.index
+        if (
+            rows is None
+            and isinstance(index, pd.RangeIndex)
+            and (index.start, index.step) == (0, 1)
+        ):
+            return values
+        values = values.copy(deep=False) if rows is None else values.take(rows)
         values.index = pd.RangeIndex(len(values))
-        if rows is not None:
-            values = values.take(rows)
-            values.index = pd.RangeIndex(len(values))
         return values
     return values if rows is None else values[rows]
 

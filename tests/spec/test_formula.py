@@ -12,6 +12,7 @@ from tests.spec.support import assert_same_design, dense, panel
     "right",
     [
         "x*f",
+        "0 + x:t + w + t + 1",
         "0 + f:visit",
         "f:visit + t",
         "x:f + C(s, Sum)",
