@@ -27,7 +27,6 @@ class Clipped(stock.RobustNorm):
 
 OWN = [
     norms.SmoothHuber(),
-    norms.SmoothHuber(2, 1),
     norms.SmoothHuber(5.14, 2.5),
     norms.LQQ(),
     norms.GGW(),
@@ -50,7 +49,7 @@ STOCK = [
     ]
     if hasattr(stock, name)
 ]
-CONTINUOUS = [*OWN, *STOCK, MScale(), Logistic(), Clipped(2.0)]
+CONTINUOUS = [*OWN, *STOCK, norms.SmoothHuber(2, 1), MScale(), Logistic(), Clipped(2.0)]
 ALL = [*CONTINUOUS, stock.TrimmedMean(2.5)]
 
 
