@@ -153,16 +153,15 @@ def tune(norm: RobustNorm, efficiency: float, equation: str, dim: int = 1) -> Ro
         factor *= 2
         if factor > 1e12:
             raise ValueError(f"No {start.label} norm reaches an efficiency of {efficiency!r}.")
-    lowest, step = 1.0, _STEP
+    lowest = 1.0
     for _ in range(_MAX_STEPS):
         try:
-            below = excess(factor / step)
+            below = excess(factor / _STEP)
         except ValueError:  # The family has no member this tight.
-            step **= 0.5
-            continue
+            break
         if below < 0:
-            return stretched(norm, float(brentq(excess, factor / step, factor, rtol=1e-11)))
-        factor, lowest = factor / step, min(lowest, below + target)
+            return stretched(norm, float(brentq(excess, factor / _STEP, factor, rtol=1e-11)))
+        factor, lowest = factor / _STEP, min(lowest, below + target)
     raise ValueError(
         f"The {equation} efficiency of {start.label} cannot be tuned down to {efficiency!r}; "
         f"the lowest found is {lowest:.3f}."

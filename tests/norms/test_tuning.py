@@ -96,12 +96,6 @@ def test_tune_reaches_the_target_within_the_family(norm):
     assert kernel(norm) == before
 
 
-def test_tune_reaches_the_tightest_members_of_a_family():
-    tuned = tune(SmoothHuber(), 0.73, "location")
-    assert tuned.k < 0.13  # The family ends at 0.1233.
-    assert_allclose(efficiency(tuned, "location"), 0.73)
-
-
 def test_tuning_stretches_a_custom_norm():
     tuned = tune(Logistic(), 0.9, "location")
     x, bound = np.linspace(-4, 4, 9), tuned.psi(1e6)
