@@ -60,6 +60,16 @@ class Term:
     def n_blocks(self) -> int:
         return sum(p.n_levels if p.present is None else int(p.present.sum()) for p in self.parts)
 
+    def row_blocks(self) -> list[Array]:
+        """Return, for each part, the block that each row meets; -1 stands for a placeholder."""
+        result, start = [], 0
+        for part in self.parts:
+            present = np.ones(part.n_levels, bool) if part.present is None else part.present
+            blocks = np.where(present, start + np.cumsum(present) - 1, -1)
+            result.append(blocks[part.codes])
+            start += int(present.sum())
+        return result
+
 
 @dataclass(frozen=True, eq=False)
 class Design:

@@ -34,6 +34,12 @@ class DenseCore:
             return inverse - 1j * (inverse @ np.ascontiguousarray(self._matrix.imag) @ inverse)
         return inverse
 
+    @property
+    def positive(self) -> bool:
+        if self._matrix.shape[-1] > _SMALL:
+            return self._cholesky is not None
+        return bool((np.linalg.eigvalsh(self._matrix) > 0).all())
+
     def solve(self, rhs: Array) -> Array:
         if self._cholesky is None or np.iscomplexobj(self._matrix):
             return (self.inverse @ rhs[..., None])[..., 0]

@@ -98,6 +98,11 @@ class Factorization:
                 stage.view(outer)[...] = blocks.apply(done.factor, own)
         return solution
 
+    @property
+    def positive(self) -> bool:
+        """Whether the real matrix is positive definite."""
+        return all(done.pivots.min() > 0 for done in self.stages) and self.core.positive
+
     def logdet(self) -> Array:
         """Return the log-determinant of the whole matrix, fixed effects included."""
         nested = sum(np.log(np.abs(done.pivots)).sum(axis=(-2, -1)) for done in self.stages)

@@ -1,0 +1,1 @@
+"""From a `Design` to `Estimates`: maximum likelihood, REML and the Robust Scoring Equations."""

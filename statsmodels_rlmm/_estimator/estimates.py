@@ -1,0 +1,102 @@
+"""The outcome of a fit, and the way between the user's units and working coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._design import Array, Design
+from .problem import Problem
+from .shapes import Patterned
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """A fit in the user's units. A term's effects are ``factor @ spherical``."""
+
+    fixed: Array
+    fixed_cov: Array
+    sigma: float
+    factors: tuple[Array, ...]  # per term, the lower-triangular U; its covariance is sigma**2 UU'
+    spherical: tuple[Array, ...]  # per term (dim, blocks)
+    converged: bool
+    singular: bool
+    n_iter: int
+    llf: float | None = None
+
+    def effects(self, term: int) -> Array:
+        """Return a term's predicted effects, (blocks, dim)."""
+        return (self.factors[term] @ self.spherical[term]).T
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingState:
+    """A point in working coordinates."""
+
+    factors: list[Array]
+    unknowns: Array
+    sigma: float
+
+
+def to_estimates(
+    problem: Problem,
+    state: WorkingState,
+    fixed_inverse: Array,
+    converged: bool,
+    n_iter: int,
+    llf: float | None = None,
+) -> Estimates:
+    """Express a working state in the user's units; `fixed_inverse` is ``cov(beta) / sigma**2``."""
+    transform = problem.fixed_transform
+    covariance = state.sigma**2 * transform @ fixed_inverse @ transform.T
+    return Estimates(
+        fixed=transform @ (problem.response.centre + state.unknowns[problem.layout.fixed]),
+        fixed_cov=(covariance + covariance.T) / 2,
+        sigma=state.sigma,
+        factors=tuple(t.transform @ u for t, u in zip(problem.terms, state.factors, strict=True)),
+        spherical=tuple(state.unknowns[term.positions] for term in problem.terms),
+        converged=converged,
+        singular=bool(on_boundary(problem, state.factors)),
+        n_iter=n_iter,
+        llf=llf,
+    )
+
+
+def to_working(problem: Problem, estimates: Estimates) -> WorkingState:
+    """Undo `to_estimates`."""
+    unknowns = np.zeros(problem.layout.size)
+    fixed = np.linalg.solve(problem.fixed_transform, estimates.fixed)
+    unknowns[problem.layout.fixed] = fixed - problem.response.centre
+    for term, spherical in zip(problem.terms, estimates.spherical, strict=True):
+        unknowns[term.positions] = spherical
+    pairs = zip(problem.terms, estimates.factors, strict=True)
+    factors = [np.tril(np.linalg.inv(term.transform)) @ factor for term, factor in pairs]
+    return WorkingState(factors, unknowns, estimates.sigma)
+
+
+def on_boundary(problem: Problem, factors: list[Array]) -> Array:
+    """Say whether a variance is 0 or a correlation at its limit; factors may be batched."""
+    singular = np.zeros(factors[0].shape[:-2], bool)
+    for term, factor in zip(problem.terms, factors, strict=True):
+        singular |= (np.diagonal(factor, axis1=-2, axis2=-1) == 0).any(-1)
+        if isinstance(term.shape, Patterned):
+            singular |= np.abs(np.sin(term.shape.parameters(factor)[..., -1])) > 1 - 1e-9
+    return singular
+
+
+def random_part(design: Design, effects: Sequence[Array]) -> Array:
+    """Return ``Z b`` for each term's (..., blocks, dim) effects."""
+    total = np.zeros((*effects[0].shape[:-2], design.nobs))
+    for term, blocks in zip(design.terms, effects, strict=True):
+        for part, block in zip(term.parts, term.row_blocks(), strict=True):
+            total += np.einsum("...ij,ij->...i", blocks.take(block, axis=-2), part.values)
+    return total
+
+
+def fitted(design: Design, estimates: Estimates) -> Array:
+    """Return ``offset + X beta + Z b``."""
+    total = random_part(design, [estimates.effects(t) for t in range(len(design.terms))])
+    total += design.exog @ estimates.fixed
+    return total if design.offset is None else total + design.offset

@@ -1,0 +1,38 @@
+"""The choices that define one estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._design import Array, Design
+from ..norms._settings import NormSet
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """An estimator. "ML" and "REML" go with least-squares norms."""
+
+    name: str  # "DAStau", "DASvar", "REML" or "ML"
+    norms: NormSet
+    design_weights: Array | None = None
+    size_obr: bool = False
+    integration: str = "hermite"
+    maxiter: int = 200
+    tol: float = 1e-7
+
+    @property
+    def classical(self) -> bool:
+        return self.name in ("REML", "ML")
+
+    @property
+    def redescends(self) -> bool:
+        return any(norm.redescends for norm in (self.norms.e, *self.norms.b))
+
+    def has_several_roots(self, design: Design) -> bool:
+        """Say whether a pull redescends, as that of a block weighted by its squared length does."""
+        pairs = zip(design.terms, self.norms.b, strict=True)
+        return self.redescends or any(term.dim > 1 and not b.is_linear for term, b in pairs)
+
+    def penalty_ratio(self, term: int, dim: int) -> float:
+        """Return gamma, the weight of a term's penalty in the effects equations."""
+        return self.norms.e.moments(1)[0] / self.norms.b[term].moments(dim)[0]

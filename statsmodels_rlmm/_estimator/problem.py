@@ -1,0 +1,169 @@
+"""A design in working coordinates, where every model is well scaled.
+
+Rows are multiplied by the root of their weight, X and each term's columns are made orthonormal,
+and a rough fit is subtracted from the response. A term's transform is lower triangular, which
+leaves its spherical effects, and so the estimator, exactly as they are in the user's units.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design import Array, Design, Part, Term
+from .._solver import Layout, SelectedInverse, cross_products
+from .shapes import Shape, Unstructured, shape_of
+
+
+class ZeroScaleError(ValueError):
+    """The residual scale is zero, so there is nothing to standardise the residuals by."""
+
+
+class CollinearError(ValueError):
+    """The columns of X, or of a term, are linearly dependent."""
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingTerm:
+    """A term in working coordinates: the user's U is `transform` times the working U."""
+
+    shape: Shape
+    transform: Array
+    parts: range
+    present: Array | None  # which levels of the concatenated parts are blocks
+    positions: Array  # (dim, blocks) places in a vector of unknowns
+    resolution: float  # the working variance that a block of average size can just detect
+
+    @property
+    def dim(self) -> int:
+        return self.shape.dim
+
+    def gather(self, by_part: Sequence[Array]) -> Array:
+        """Join per-part arrays, levels last, into one array over the term's blocks."""
+        if len(self.parts) == 1 and self.present is None:
+            return by_part[self.parts[0]]
+        joined = np.concatenate([by_part[j] for j in self.parts], axis=-1)
+        return joined if self.present is None else joined[..., self.present]
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A response in working coordinates. Leading axes are a batch."""
+
+    values: Array
+    centre: Array  # the working fixed effects that were subtracted
+    spread: Array  # a typical size of `values`, whatever outliers there are
+    rounding: Array  # the scale below which residuals are rounding error
+
+
+class Problem:
+    """What the estimators work on. Everything but `response` depends on the design alone."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.root_weights = None if design.weights is None else np.sqrt(design.weights)
+        exog = self.weigh(design.exog.T).T
+        self.fixed_transform = _orthonormaliser(exog)
+        parts: list[Part] = []
+        transforms = [self._term_transform(term) for term in design.terms]
+        for term, transform in zip(design.terms, transforms, strict=True):
+            parts += [
+                replace(part, values=_times(self.weigh(part.values.T).T, transform))
+                for part in term.parts
+            ]
+        self.layout = Layout(exog @ self.fixed_transform, parts)
+        self.part_terms = [t for t, term in enumerate(design.terms) for _ in term.parts]
+        self.terms = [self._working_term(t, transforms[t]) for t in range(len(design.terms))]
+        self.gram = cross_products(self.layout)
+        self.response = self.standardise(design.endog)
+
+    def weigh(self, values: Array) -> Array:
+        """Multiply by the root of the prior weights, along the last axis."""
+        return values if self.root_weights is None else values * self.root_weights
+
+    def standardise(self, endog: Array) -> Response:
+        """Bring one response, or a (batch, n) array of them, into working coordinates."""
+        offset, exog = self.design.offset, self.layout.exog
+        values = self.weigh(endog if offset is None else endog - offset)
+        sample = slice(None, None, max(len(exog) // 2000, 1))
+        middle = np.median(values[..., sample], axis=-1, keepdims=True)
+        reach = 1e3 * _spread(values - middle, sample)[..., None]
+        centre = np.clip(values, middle - reach, middle + reach) @ exog / len(exog)
+        values = values - centre @ exog.T
+        size = np.median(np.abs(self.weigh(endog)[..., sample]), axis=-1)
+        spread = _spread(values, sample)
+        return Response(values, centre, spread, 1e-13 * size + 1e-9 * spread)
+
+    def with_endog(self, endog: Array) -> Problem:
+        """Return the problem for another response, sharing all the rest."""
+        other = copy.copy(self)
+        other.design, other.response = replace(self.design, endog=endog), self.standardise(endog)
+        return other
+
+    def by_part(self, by_term: Sequence[Array]) -> list[Array]:
+        return [by_term[t] for t in self.part_terms]
+
+    def inverse_blocks(self, inverse: SelectedInverse) -> list[Array]:
+        """Return each term's diagonal blocks of the inverse."""
+        return [term.gather(inverse.diagonal) for term in self.terms]
+
+    def residuals(self, factors: Sequence[Array], unknowns: Array) -> Array:
+        fitted = self.layout.fitted(self.layout.scale(self.by_part(factors), unknowns))
+        return np.subtract(self.response.values, fitted, out=fitted)
+
+    def score(self, factors: Sequence[Array], values: Array) -> Array:
+        """Return ``G' values``."""
+        return self.layout.scale(self.by_part(factors), self.layout.project(values), True)
+
+    def _term_transform(self, term: Term) -> Array:
+        if term.dim > 1 and isinstance(shape_of(term), Unstructured):
+            values = self.weigh(term.parts[0].values.T).T
+            return _orthonormaliser(values[:, ::-1])[::-1, ::-1]
+        squares = np.sum([np.square(self.weigh(p.values.T)).mean(1) for p in term.parts], axis=0)
+        if term.equal_variances:
+            squares[:] = squares.mean()
+        if not squares.all():
+            raise CollinearError("A column of a random term is zero in every row.")
+        return np.diag(squares**-0.5)
+
+    def _working_term(self, index: int, transform: Array) -> WorkingTerm:
+        term, first = self.design.terms[index], self.part_terms.index(index)
+        parts = range(first, first + len(term.parts))
+        positions = np.hstack([self.layout.positions[j] for j in parts])
+        present = None
+        if any(part.present is not None for part in term.parts):
+            present = np.concatenate(
+                [np.ones(p.n_levels, bool) if p.present is None else p.present for p in term.parts]
+            )
+            positions = positions[:, present]
+        resolution = positions.shape[1] / self.layout.nobs
+        return WorkingTerm(shape_of(term), transform, parts, present, positions, resolution)
+
+
+def _times(values: Array, matrix: Array) -> Array:
+    return values * matrix[0, 0] if len(matrix) == 1 else values @ matrix
+
+
+def _orthonormaliser(matrix: Array) -> Array:
+    """Return the upper-triangular T for which ``(matrix T)' (matrix T) = n I``."""
+    n, width = matrix.shape
+    if width == 0:
+        return np.empty((0, 0))
+    step = max(width // 16, 1) * 4096
+    pieces = [np.linalg.qr(matrix[k : k + step], mode="r") for k in range(0, n, step)]
+    upper = np.linalg.qr(np.vstack(pieces), mode="r")
+    pivots = np.diag(upper)
+    if n < width or (np.abs(pivots) <= 1e-13 * np.linalg.norm(upper, axis=0)).any():
+        raise CollinearError("The columns of the fixed part or of a random term are collinear.")
+    return np.triu(np.linalg.inv(upper * np.sign(pivots)[:, None])) * np.sqrt(n)
+
+
+def _spread(values: Array, sample: slice) -> Array:
+    """Return the upper quartile of the absolute values, or their mean where it is zero."""
+    sizes = np.abs(values[..., sample])
+    rank = 3 * sizes.shape[-1] // 4
+    quartile = np.partition(sizes, rank, axis=-1)[..., rank]
+    return quartile if quartile.all() else np.where(quartile > 0, quartile, np.abs(values).mean(-1))

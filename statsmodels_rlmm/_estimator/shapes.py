@@ -1,0 +1,133 @@
+"""Parametrisations of one term's relative covariance ``UU'``.
+
+Every real vector is a valid parameter, and the boundary is reached smoothly. Leading axes are
+a batch.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._design import Array, Term
+from .._solver import COMPLEX_STEP, blocks
+
+_AR1_LIMIT = 0.999
+
+
+def lower_factor(root: Array) -> Array:
+    """Return the lower-triangular L, with non-negative diagonal, for which ``LL' = root root'``."""
+    upper = np.linalg.qr(root.swapaxes(-1, -2), mode="r")
+    signs = np.where(np.diagonal(upper, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
+    return upper.swapaxes(-1, -2) * signs[..., None, :]
+
+
+def drop_small_pivots(factor: Array, threshold: float) -> Array:
+    """Return a lower factor in which columns with a diagonal entry up to `threshold` are zero.
+
+    What such a column held below its diagonal passes to the later columns.
+    """
+    factor = factor.copy()
+    for j in range(factor.shape[-1]):
+        small = np.abs(factor[..., j, j]) <= threshold
+        if small.any():
+            dropped = factor[small]
+            dropped[:, j + 1 :, j + 1 :] = lower_factor(dropped[:, j + 1 :, j:])
+            dropped[:, :, j] = 0
+            factor[small] = dropped
+    return factor
+
+
+class Unstructured:
+    """The parameters are the lower triangle of U, by column."""
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        self.columns, self.rows = np.triu_indices(dim)
+        self.size = len(self.rows)
+
+    def factor(self, parameters: Array) -> Array:
+        factor = np.zeros((*parameters.shape[:-1], self.dim, self.dim))
+        factor[..., self.rows, self.columns] = parameters
+        return factor
+
+    def parameters(self, factor: Array) -> Array:
+        return factor[..., self.rows, self.columns]
+
+    def units(self, parameters: Array, floor: float) -> Array:
+        """Return the size of a large change in each parameter; `floor` is a small variance."""
+        return np.sqrt(np.square(self.factor(parameters)).sum(-1) + floor)[..., self.rows]
+
+    def jacobian(self, parameters: Array) -> Array:
+        """Return the derivatives of the covariance, (..., size, dim, dim)."""
+        columns = self.factor(parameters).swapaxes(-1, -2)[..., self.columns, :]
+        half = np.eye(self.dim)[self.rows, :, None] * columns[..., None, :]
+        return half + half.swapaxes(-1, -2)
+
+    def curvature(self, parameters: Array, gradient: Array) -> Array:
+        """Return the Hessian of ``trace(gradient @ covariance)`` for a fixed `gradient`."""
+        same_column = self.columns[:, None] == self.columns
+        return 2 * gradient[..., self.rows[:, None], self.rows] * same_column
+
+
+class Patterned:
+    """Compound symmetry or AR(1).
+
+    The parameters are the square roots of the standard deviations, and an angle whose sine
+    places the correlation within its range.
+    """
+
+    def __init__(self, dim: int, structure: str, equal_variances: bool) -> None:
+        self.dim, self.structure, self.equal_variances = dim, structure, equal_variances
+        self.size = 2 if equal_variances else dim + 1
+        lags = np.abs(np.subtract.outer(np.arange(dim), np.arange(dim)))
+        self._powers = lags if structure == "ar1" else np.minimum(lags, 1)
+        low, high = (-_AR1_LIMIT, _AR1_LIMIT) if structure == "ar1" else (-1 / (dim - 1), 1.0)
+        self._middle, self._reach = (high + low) / 2, (high - low) / 2
+
+    def factor(self, parameters: Array) -> Array:
+        root = blocks.cholesky(self._correlations(parameters)[..., None])[..., 0]
+        return np.square(parameters[..., :-1, None]) * root
+
+    def parameters(self, factor: Array) -> Array:
+        """Return the parameters of the projection of ``factor factor'`` onto the structure."""
+        covariance = factor @ factor.swapaxes(-1, -2)
+        variances = np.diagonal(covariance, axis1=-2, axis2=-1)
+        deviations = np.sqrt(np.maximum(variances, 1e-100))
+        matrix = covariance / deviations[..., None] / deviations[..., None, :]
+        # For AR(1) this is the minimiser of trace(R(rho)^-1 matrix) + (dim - 1) log(1 - rho**2),
+        # whose derivative is a positive multiple of (rho - mean lag-one entry).
+        correlation = matrix[..., self._powers == 1].mean(-1)
+        if self.equal_variances:
+            variances = variances.mean(-1, keepdims=True)
+        angle = np.arcsin(np.clip((correlation - self._middle) / self._reach, -1, 1))
+        return np.concatenate([variances**0.25, angle[..., None]], axis=-1)
+
+    def units(self, parameters: Array, floor: float) -> Array:
+        units = (parameters**4 + floor) ** 0.25
+        units[..., -1] = 1
+        return units
+
+    def jacobian(self, parameters: Array) -> Array:
+        moved = parameters[..., None, :] + 1j * COMPLEX_STEP * np.eye(self.size)
+        deviations = np.square(moved[..., :-1])
+        covariance = deviations[..., None] * self._correlations(moved) * deviations[..., None, :]
+        return covariance.imag / COMPLEX_STEP
+
+    def curvature(self, parameters: Array, gradient: Array) -> Array:
+        step = 1e-5 * np.eye(self.size)
+        here = parameters[..., None, :]
+        change = (self.jacobian(here + step) - self.jacobian(here - step)) / 2e-5
+        return np.einsum("...abij,...ij->...ab", change, gradient)
+
+    def _correlations(self, parameters: Array) -> Array:
+        correlation = self._middle + self._reach * np.sin(parameters[..., -1, None, None])
+        return correlation**self._powers
+
+
+Shape = Unstructured | Patterned
+
+
+def shape_of(term: Term) -> Shape:
+    if term.structure == "unstructured" or term.dim == 1:
+        return Unstructured(term.dim)
+    return Patterned(term.dim, term.structure, term.equal_variances)
