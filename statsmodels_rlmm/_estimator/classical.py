@@ -83,7 +83,9 @@ class _Likelihood:
             logdet = logdet + np.linalg.slogdet(system.fixed_inverse())[1]
         variance = residual / dof
         deviance = logdet + dof * (1 + np.log(2 * np.pi * variance))
-        return _Point(factors, system, unknowns, dof, variance, deviance, 1e-15 * squares / residual)
+        return _Point(
+            factors, system, unknowns, dof, variance, deviance, 1e-15 * squares / residual
+        )
 
     def factors(self, parameters: Array, ridge: float) -> list[Array]:
         factors = []
@@ -135,7 +137,9 @@ class _Likelihood:
                 vector -= point.system.solve(vector)
                 for other, columns, right in places:
                     picked = vector.take(other.positions, axis=-1)
-                    information[:, span.start + a, columns] = np.einsum("baik,bik->ba", right, picked)
+                    information[:, span.start + a, columns] = np.einsum(
+                        "baik,bik->ba", right, picked
+                    )
         variance = point.variance[:, None, None]
         information -= along[:, :, None] * along[:, None, :] / (variance * point.dof[:, None, None])
         return gradient, hessian + information / variance, units

@@ -112,7 +112,9 @@ class Effects:
             standardised = self.residuals[part] / sigma
             weight, slope = self.method.norms.e.weight_and_slope(standardised)
             own = np.multiply(weight, standardised, out=psi[part])
-            curvature[part] = _curvature(weight, slope, self._row_guess[part] * own, own * own, least)
+            curvature[part] = _curvature(
+                weight, slope, self._row_guess[part] * own, own * own, least
+            )
         return psi, curvature
 
     def _linearise_blocks(

@@ -17,7 +17,7 @@ class Method:
     design_weights: Array | None = None
     size_obr: bool = False
     integration: str = "hermite"
-    maxiter: int = 200
+    maxiter: int = 300
     tol: float = 1e-7
 
     @property

@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from .._design import Array
+from .._options import check_count
 from .estimates import Estimates, WorkingState, fitted
 from .linearisation import Lineariser
 from .method import Method
@@ -57,8 +58,7 @@ class Ransac:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-                raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+            check_count(name, value)
         if self.n_starts > self.max_draws:
             raise ValueError(f"n_starts={self.n_starts} exceeds max_draws={self.max_draws}.")
 
@@ -101,10 +101,14 @@ def fit_by_ransac(
     scales = np.array([m_scale(r) for r in residuals])
     correlations = np.array([largest_correlation(fit) for fit in fits])
     converged = np.array([fit.converged for fit in fits])
-    chosen = int(np.lexsort([scales, correlations > SUSPECT_CORRELATION, ~converged, ~full_rank])[0])
+    chosen = int(
+        np.lexsort([scales, correlations > SUSPECT_CORRELATION, ~converged, ~full_rank])[0]
+    )
 
     start, fit = starts[chosen], fits[chosen]
-    seed = problem.fixed_transform @ (problem.response.centre + start.unknowns[problem.layout.fixed])
+    seed = problem.fixed_transform @ (
+        problem.response.centre + start.unknowns[problem.layout.fixed]
+    )
     exog = problem.weigh(problem.design.exog.T)
     reach = method.norms.e.rejection_point * start.sigma / 2
     radius = reach / np.linalg.norm(exog, axis=0).max() if len(seed) else np.inf

@@ -88,7 +88,9 @@ class _Iteration:
             self._move(target, 0.02 if size > tol else tol)
             flow = self._flow()
             if np.array_equal(free, self._free()):
-                follower.learn((self.x - before)[free], (flow.values - previous.values)[free], units)
+                follower.learn(
+                    (self.x - before)[free], (flow.values - previous.values)[free], units
+                )
             else:
                 free = self._free()
                 follower = Follower(flow.rates[free])
@@ -136,7 +138,9 @@ class _Iteration:
 
     def _drift(self) -> float:
         """Return how far the factors have moved since tau and T were calibrated."""
-        return float(np.abs((self.x - self.calibrated_at)[1:] / np.hstack(self._each("units"))).max())
+        return float(
+            np.abs((self.x - self.calibrated_at)[1:] / np.hstack(self._each("units"))).max()
+        )
 
     def _calibrate(self, tol: float) -> None:
         self.calibration = self.lineariser.calibrate(self.linearised, tol)

@@ -74,7 +74,9 @@ def _refine(x: Array, y: Array, candidates: Array, steps: int) -> tuple[Array, A
         residuals = y - candidates @ x.T
         weights = np.square(_room(residuals, m_scale(residuals, 3)[:, None]))
         grams = np.array([(x.T * w) @ x for w in weights]) + ridge
-        candidates = candidates + np.linalg.solve(grams, (weights * residuals @ x)[..., None])[..., 0]
+        candidates = (
+            candidates + np.linalg.solve(grams, (weights * residuals @ x)[..., None])[..., 0]
+        )
     return candidates, m_scale(y - candidates @ x.T, 10)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._design import Array
-from .._solver import Factorization, cross_products
+from .._solver import Factorization, cross_products, selected_inverse
 from .classical import LikelihoodFit, maximise_likelihood
 from .estimates import WorkingState
 from .method import Method
@@ -29,7 +29,9 @@ def rough_reml(problem: Problem, subsets: Array | None = None) -> LikelihoodFit:
     return maximise_likelihood(problem, _tamed(problem), True, None, 10, tol, subsets)
 
 
-def predict_effects(problem: Problem, state: WorkingState, rows: Array | None = None) -> WorkingState:
+def predict_effects(
+    problem: Problem, state: WorkingState, rows: Array | None = None
+) -> WorkingState:
     """Replace the random effects by their best linear predictions from `rows`, keeping the rest."""
     layout, values = problem.layout, _tamed(problem).values
     gram = problem.gram if rows is None else cross_products(layout, rows.astype(float))
@@ -61,5 +63,20 @@ def lifted(term: WorkingTerm, factor: Array, vanished: float = 0.0) -> Array:
     safe = np.sqrt(2 * term.resolution)
     if deviations.min() >= safe:
         return factor
-    deviations = np.where(deviations > 0.1 * safe, np.maximum(deviations, safe), max(safe, vanished))
+    deviations = np.where(
+        deviations > 0.1 * safe, np.maximum(deviations, safe), max(safe, vanished)
+    )
     return term.shape.factor(term.shape.parameters(lower_factor(axes * deviations)))
+
+
+def absorbed_terms(problem: Problem) -> list[int]:
+    """Return the terms with an effect whose every level the columns of X can reproduce."""
+    small = [
+        t for t, w in enumerate(problem.terms) if w.positions.shape[1] <= problem.layout.n_fixed
+    ]
+    if not small:
+        return []
+    factors = [np.eye(term.dim) * np.sqrt(term.resolution) for term in problem.terms]
+    system = Factorization(problem.layout, problem.gram, problem.by_part(factors))
+    inverses = problem.inverse_blocks(selected_inverse(system))
+    return [t for t in small if np.linalg.eigvalsh(inverses[t].mean(-1))[-1] > 1 - 1e-10]

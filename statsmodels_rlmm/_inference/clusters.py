@@ -39,13 +39,13 @@ def intersections(clusterings: Sequence[Array]) -> Iterator[tuple[int, Array]]:
     for size in range(1, len(clusterings) + 1):
         for codes, *others in combinations(clusterings, size):
             for other in others:
-                codes = np.unique(codes * (np.int64(other.max()) + 1) + other, return_inverse=True)[1]
+                codes = np.unique(codes * (np.int64(other.max()) + 1) + other, return_inverse=True)[
+                    1
+                ]
             yield (1 if size % 2 else -1), codes
 
 
-def cluster_covariance(
-    by_row: Array, clusterings: Sequence[Array], adjust: bool = True
-) -> Array:
+def cluster_covariance(by_row: Array, clusterings: Sequence[Array], adjust: bool = True) -> Array:
     """Return the sandwich of (m, n) influences; `adjust` multiplies by ``N / (N - 1)``.
 
     A multiway sandwich may have negative eigenvalues. They are set to 0.

@@ -56,7 +56,9 @@ class EffectsJacobian:
             stiffness = block_stiffness(own, weight + LEAST_CURVATURE, radial + LEAST_CURVATURE)
             self.penalties.append(ratio * stiffness)
         self.gram = cross_products(layout, self.slope)
-        self.system = Factorization(layout, self.gram, problem.by_part(self.factors), self.penalties)
+        self.system = Factorization(
+            layout, self.gram, problem.by_part(self.factors), self.penalties
+        )
 
     @cached_property
     def fixed_rows(self) -> Array:

@@ -86,7 +86,9 @@ class Jacobian:
         """``-J^-1 f_i`` for the variance parameters, (size, n); f_i is row i's share of F."""
         scores = self.effects.row_scores(self._probes)
         scores[0] += self._sigma_summands
-        scores[1:] += np.vstack([self.effects.share(*pair) for pair in enumerate(self._term_summands)])
+        scores[1:] += np.vstack(
+            [self.effects.share(*pair) for pair in enumerate(self._term_summands)]
+        )
         return self._response @ scores
 
     def fixed_influence(self) -> Array:
@@ -102,10 +104,16 @@ class Jacobian:
         variance = self._response @ variance
         fixed = effects.along_rows(effects.fixed_rows) * effects.slope
         fixed = effects.fixed_units @ (fixed + self._fixed_border @ variance)
-        return self.problem.weigh(fixed) / effects.sigma, self.problem.weigh(variance) / effects.sigma
+        return self.problem.weigh(fixed) / effects.sigma, self.problem.weigh(
+            variance
+        ) / effects.sigma
 
     def _differentiate(self, function: Callable[[float, list[Array], list[Array]], Array]) -> Array:
-        sigma, coordinates, factors = self.effects.sigma, self.effects.coordinates, self.effects.factors
+        sigma, coordinates, factors = (
+            self.effects.sigma,
+            self.effects.coordinates,
+            self.effects.factors,
+        )
         up, down = (function(sigma * np.exp(h), coordinates, factors) for h in (_STEP, -_STEP))
         slopes = [(up - down) / (2 * _STEP)]
         for t, (chart, centre) in enumerate(self._charts):

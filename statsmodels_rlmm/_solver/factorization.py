@@ -151,7 +151,9 @@ class Factorization:
         factor, penalty = self._node_matrices(stage, penalties)
         scaled = blocks.product(blocks.transpose(factor), rest.nested[index])
         coupling = scaled[..., stage.dim :, :]
-        inverse, pivots = blocks.invert(blocks.product(scaled[..., : stage.dim, :], factor) + penalty)
+        inverse, pivots = blocks.invert(
+            blocks.product(scaled[..., : stage.dim, :], factor) + penalty
+        )
         gain = blocks.product(inverse, coupling)
         for ancestor in stage.ancestors:
             left = blocks.transpose(coupling[..., ancestor.columns, :])

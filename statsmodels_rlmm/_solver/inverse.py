@@ -120,7 +120,9 @@ def _row_forms(layout: Layout, pattern: Gram) -> Array:
                 total += inner * rows[:, stage.column + j]
         for slot in range(columns.shape[1]):
             column = columns[part, slot]
-            inner = np.einsum("ij,ij->i", pattern.core[column[:, None], columns[part]], values[part])
+            inner = np.einsum(
+                "ij,ij->i", pattern.core[column[:, None], columns[part]], values[part]
+            )
             inner += 2 * np.einsum("ij,ij->i", pattern.core[column, crossed:], exog)
             total += inner * values[part, slot]
         forms[part] = total

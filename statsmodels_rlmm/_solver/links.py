@@ -80,7 +80,9 @@ class Links:
         """Yield the links, as (nodes, degree) arrays, of batches of nodes of one degree."""
         order = np.argsort(self.nodes.counts, kind="stable")
         degrees, firsts = np.unique(self.nodes.counts[order], return_index=True)
-        for degree, starts in zip(degrees, np.split(self.nodes.starts[order], firsts[1:]), strict=True):
+        for degree, starts in zip(
+            degrees, np.split(self.nodes.starts[order], firsts[1:]), strict=True
+        ):
             step = max(_PANEL_ELEMENTS // int(degree) ** 2, 1)
             for k in range(0, len(starts), step):
                 yield starts[k : k + step, None] + np.arange(degree)

@@ -11,8 +11,8 @@ from typing import Any
 import patsy
 from patsy.parse_formula import parse_formula
 
-from statsmodels_rlmm._spec import limits
-from statsmodels_rlmm._spec.errors import error_at
+from .._spec import limits
+from .errors import error_at
 
 # Each term is the Python code of its factors; the intercept has none.
 Terms = tuple[tuple[str, ...], ...]

@@ -15,12 +15,12 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec.algebra import Terms
-from statsmodels_rlmm._spec.errors import FormulaError, listing, show, warn
-from statsmodels_rlmm._spec.expression import Expression, Value, Variables
-from statsmodels_rlmm._spec.factors import encode, match
-from statsmodels_rlmm._spec.values import numbers, require_finite, warn_if_alike, warn_if_numbers
+from .._design import Array
+from .algebra import Terms
+from .errors import FormulaError, listing, show, warn
+from .expression import Expression, Value, Variables
+from .factors import encode, match
+from .values import numbers, require_finite, warn_if_alike, warn_if_numbers
 
 Evaluated = Mapping[str, tuple[Expression, Value]]
 # For each term, its subterms; for each of those, its factors and whether all levels get a column.

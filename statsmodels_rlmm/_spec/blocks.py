@@ -10,12 +10,12 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from statsmodels_rlmm._design import Array, Part, Structure, Term
-from statsmodels_rlmm._spec import limits
-from statsmodels_rlmm._spec.basis import Basis
-from statsmodels_rlmm._spec.errors import listing, warn
-from statsmodels_rlmm._spec.factors import Factor
-from statsmodels_rlmm._spec.rank import independent_columns
+from .._design import Array, Part, Structure, Term
+from .._spec import limits
+from .basis import Basis
+from .errors import listing, warn
+from .factors import Factor
+from .rank import independent_columns
 
 
 @dataclass(frozen=True, eq=False)

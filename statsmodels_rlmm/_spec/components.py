@@ -8,20 +8,20 @@ from functools import cached_property, reduce
 import numpy as np
 import pandas as pd
 
-from statsmodels_rlmm._design import Array, Part, Term
-from statsmodels_rlmm._spec.algebra import Terms
-from statsmodels_rlmm._spec.basis import Basis, Evaluated, learn_levels, plan
-from statsmodels_rlmm._spec.expression import Expression, Variables
-from statsmodels_rlmm._spec.factors import Factor, text
-from statsmodels_rlmm._spec.matrices import (
+from .._design import Array, Part, Term
+from .algebra import Terms
+from .basis import Basis, Evaluated, learn_levels, plan
+from .expression import Expression, Variables
+from .factors import Factor, text
+from .matrices import (
     MatrixComponent,
     component_term,
     from_matrices,
     group_name,
     rows_by_group,
 )
-from statsmodels_rlmm._spec.table import take
-from statsmodels_rlmm._spec.values import numbers, require_finite, warn_if_alike
+from .table import take
+from .values import numbers, require_finite, warn_if_alike
 
 
 @dataclass(frozen=True, eq=False)

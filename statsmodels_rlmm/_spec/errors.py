@@ -31,12 +31,12 @@ def error_at(message: str, text: str, start: int, end: int | None = None) -> For
     return FormulaError(f"{message}\n    {line}\n    {' ' * (start - first)}{'^' * width}")
 
 
-def warn(message: str) -> None:
-    """Issue a `ValueWarning` from the line that called into this package."""
+def warn(message: str, category: type[Warning] = ValueWarning) -> None:
+    """Issue a warning from the line that called into this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ValueWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def show(value: Any) -> str:

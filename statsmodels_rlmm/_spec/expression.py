@@ -14,10 +14,10 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from statsmodels_rlmm._spec.errors import FormulaError, no_column
-from statsmodels_rlmm._spec.references import Reference
-from statsmodels_rlmm._spec.table import Table, take
-from statsmodels_rlmm._spec.values import as_column, not_numeric, numbers, plain
+from .errors import FormulaError, no_column
+from .references import Reference
+from .table import Table, take
+from .values import as_column, not_numeric, numbers, plain
 
 Variables = Mapping[str, Any]
 

@@ -9,9 +9,9 @@ from functools import cached_property, reduce
 import numpy as np
 import pandas as pd
 
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec.expression import Expression
-from statsmodels_rlmm._spec.values import plain, warn_if_alike
+from .._design import Array
+from .expression import Expression
+from .values import plain, warn_if_alike
 
 
 def encode(column: pd.Series, declared_order: bool = False) -> tuple[Array, pd.Index]:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec import limits
-from statsmodels_rlmm._spec.basis import Basis
-from statsmodels_rlmm._spec.errors import listing, warn
-from statsmodels_rlmm._spec.rank import independent_columns
+from .._design import Array
+from .._spec import limits
+from .basis import Basis
+from .errors import listing, warn
+from .rank import independent_columns
 
 _ESTIMABLE = 1e-6
 

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_rlmm._design import Array, Design, Term
-from statsmodels_rlmm._spec.basis import Basis
-from statsmodels_rlmm._spec.blocks import block_terms, check_width
-from statsmodels_rlmm._spec.factors import Factor, encode
-from statsmodels_rlmm._spec.fixed import Fixed, check_size
-from statsmodels_rlmm._spec.identification import check_identified
-from statsmodels_rlmm._spec.layout import Layout, TermLabels
-from statsmodels_rlmm._spec.matrices import from_matrices, rows_by_group
-from statsmodels_rlmm._spec.rows import Rows, choose_rows, describe
-from statsmodels_rlmm._spec.specification import Specification
-from statsmodels_rlmm._spec.table import Table, in_order, is_table
-from statsmodels_rlmm._spec.values import (
+from .._design import Array, Design, Term
+from .basis import Basis
+from .blocks import block_terms, check_width
+from .factors import Factor, encode
+from .fixed import Fixed, check_size
+from .identification import check_identified
+from .layout import Layout, TermLabels
+from .matrices import from_matrices, rows_by_group
+from .rows import Rows, choose_rows, describe
+from .specification import Specification
+from .table import Table, in_order, is_table
+from .values import (
     as_column,
     is_polars,
     missing_rows,

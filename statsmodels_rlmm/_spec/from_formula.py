@@ -9,22 +9,22 @@ from typing import Any
 
 import pandas as pd
 
-from statsmodels_rlmm._design import Design, Term
-from statsmodels_rlmm._spec.algebra import Terms
-from statsmodels_rlmm._spec.basis import Basis, Evaluated
-from statsmodels_rlmm._spec.blocks import BlockLabels, block_terms, check_width
-from statsmodels_rlmm._spec.components import formula_component
-from statsmodels_rlmm._spec.errors import warn
-from statsmodels_rlmm._spec.expression import Expression, Value, Variables
-from statsmodels_rlmm._spec.factors import Factor
-from statsmodels_rlmm._spec.fixed import Fixed, check_size
-from statsmodels_rlmm._spec.identification import check_identified
-from statsmodels_rlmm._spec.layout import Layout, TermLabels
-from statsmodels_rlmm._spec.rows import Rows, choose_rows, describe, subset_rows
-from statsmodels_rlmm._spec.specification import Specification
-from statsmodels_rlmm._spec.syntax import Bar, parse_formula, parse_terms
-from statsmodels_rlmm._spec.table import Table, take
-from statsmodels_rlmm._spec.values import missing_rows, plain, response
+from .._design import Design, Term
+from .algebra import Terms
+from .basis import Basis, Evaluated
+from .blocks import BlockLabels, block_terms, check_width
+from .components import formula_component
+from .errors import warn
+from .expression import Expression, Value, Variables
+from .factors import Factor
+from .fixed import Fixed, check_size
+from .identification import check_identified
+from .layout import Layout, TermLabels
+from .rows import Rows, choose_rows, describe, subset_rows
+from .specification import Specification
+from .syntax import Bar, parse_formula, parse_terms
+from .table import Table, take
+from .values import missing_rows, plain, response
 
 
 def from_formula(

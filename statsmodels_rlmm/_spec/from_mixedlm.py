@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_rlmm._compat import formula_info
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec.algebra import Terms
-from statsmodels_rlmm._spec.basis import Basis
-from statsmodels_rlmm._spec.blocks import BlockLabels
-from statsmodels_rlmm._spec.expression import Expression, Variables
-from statsmodels_rlmm._spec.from_arrays import from_arrays
-from statsmodels_rlmm._spec.layout import Layout
-from statsmodels_rlmm._spec.specification import Specification
-from statsmodels_rlmm._spec.syntax import parse_formula, parse_terms
-from statsmodels_rlmm._spec.table import Table
-from statsmodels_rlmm._spec.values import plain
+from .._compat import formula_info
+from .._design import Array
+from .algebra import Terms
+from .basis import Basis
+from .blocks import BlockLabels
+from .expression import Expression, Variables
+from .from_arrays import from_arrays
+from .layout import Layout
+from .specification import Specification
+from .syntax import parse_formula, parse_terms
+from .table import Table
+from .values import plain
 
 
 def from_mixedlm(model: Any, namespace: Any) -> Specification:

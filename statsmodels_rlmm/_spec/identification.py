@@ -12,12 +12,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from statsmodels_rlmm._design import Array, Term
-from statsmodels_rlmm._spec import limits
-from statsmodels_rlmm._spec.blocks import BlockLabels
-from statsmodels_rlmm._spec.errors import warn
-from statsmodels_rlmm._spec.factors import Factor, parents
-from statsmodels_rlmm._spec.rank import triangular_factor
+from .._design import Array, Term
+from .._spec import limits
+from .blocks import BlockLabels
+from .errors import warn
+from .factors import Factor, parents
+from .rank import triangular_factor
 
 _TOLERANCE = 1e-11
 # Levels that are tried first: what they identify, all the levels do.

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from statsmodels_rlmm._design import Array, Term
-from statsmodels_rlmm._spec.blocks import BlockLabels
-from statsmodels_rlmm._spec.components import CodedComponent
-from statsmodels_rlmm._spec.factors import Factor, parents, text
-from statsmodels_rlmm._spec.matrices import MatrixComponent, is_indicator
+from .._design import Array, Term
+from .blocks import BlockLabels
+from .components import CodedComponent
+from .factors import Factor, parents, text
+from .matrices import MatrixComponent, is_indicator
 
 TermLabels = BlockLabels | CodedComponent | MatrixComponent
 Built = Sequence[tuple[Term, TermLabels]]

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statsmodels_rlmm._design import Array, Part, Term
-from statsmodels_rlmm._spec.basis import Basis
-from statsmodels_rlmm._spec.blocks import check_levels
-from statsmodels_rlmm._spec.errors import show
-from statsmodels_rlmm._spec.factors import Factor, text
-from statsmodels_rlmm._spec.values import numbers, require_finite
+from .._design import Array, Part, Term
+from .basis import Basis
+from .blocks import check_levels
+from .errors import show
+from .factors import Factor, text
+from .values import numbers, require_finite
 
 
 @dataclass(frozen=True, eq=False)

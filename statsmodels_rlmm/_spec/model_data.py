@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
-from statsmodels_rlmm._compat import FormulaInfoNames
-from statsmodels_rlmm._spec.specification import Specification
+from .._compat import FormulaInfoNames
+from .specification import Specification
 
 
 class _FormulaData(FormulaInfoNames, PandasData):

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec.blocks import BlockLabels
-from statsmodels_rlmm._spec.components import CodedComponent
-from statsmodels_rlmm._spec.expression import Expression
-from statsmodels_rlmm._spec.factors import Factor
-from statsmodels_rlmm._spec.fixed import Fixed
-from statsmodels_rlmm._spec.layout import Layout, TermLabels
-from statsmodels_rlmm._spec.matrices import MatrixComponent, rows_by_group
-from statsmodels_rlmm._spec.table import Table, is_table, take
-from statsmodels_rlmm._spec.values import as_column, is_polars, missing_rows, numbers, plain
+from .._design import Array
+from .blocks import BlockLabels
+from .components import CodedComponent
+from .expression import Expression
+from .factors import Factor
+from .fixed import Fixed
+from .layout import Layout, TermLabels
+from .matrices import MatrixComponent, rows_by_group
+from .table import Table, is_table, take
+from .values import as_column, is_polars, missing_rows, numbers, plain
 
 if TYPE_CHECKING:
-    from statsmodels_rlmm._spec.specification import Specification
+    from .specification import Specification
 
 # The term's block that each row meets (-1 if unseen), and the row's (n, dim) values.
 NewPart = tuple[Array, Array]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_rlmm._design import Array
+from .._design import Array
 
 # A column is aliased if this share of its variation, or of its size, is all that is new in it.
 _OF_VARIATION = 1e-7

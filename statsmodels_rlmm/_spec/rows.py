@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec.errors import MissingValuesError, listing
-from statsmodels_rlmm._spec.table import Table, in_order, take
-from statsmodels_rlmm._spec.values import missing_rows, numbers, plain, require_finite
+from .._design import Array
+from .errors import MissingValuesError, listing
+from .table import Table, in_order, take
+from .values import missing_rows, numbers, plain, require_finite
 
 
 @dataclass(frozen=True, eq=False)

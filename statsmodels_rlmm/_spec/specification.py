@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from statsmodels_rlmm._design import Design
-from statsmodels_rlmm._spec import state
-from statsmodels_rlmm._spec.factors import Factor
-from statsmodels_rlmm._spec.fixed import Fixed
-from statsmodels_rlmm._spec.layout import Layout, TermLabels
-from statsmodels_rlmm._spec.new_rows import NewRows, new_rows
-from statsmodels_rlmm._spec.rows import Rows
-from statsmodels_rlmm._spec.table import Table
-from statsmodels_rlmm._spec.values import as_column, missing_rows, plain, response
+from .._design import Design
+from .._spec import state
+from .factors import Factor
+from .fixed import Fixed
+from .layout import Layout, TermLabels
+from .new_rows import NewRows, new_rows
+from .rows import Rows
+from .table import Table
+from .values import as_column, missing_rows, plain, response
 
 
 @dataclass(frozen=True, eq=False)

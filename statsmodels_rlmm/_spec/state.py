@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_rlmm._design import Design, Part, Term
-from statsmodels_rlmm._spec.basis import Basis, Coding
-from statsmodels_rlmm._spec.blocks import BlockLabels
-from statsmodels_rlmm._spec.components import CodedComponent, Piece
-from statsmodels_rlmm._spec.expression import Expression
-from statsmodels_rlmm._spec.factors import Factor
-from statsmodels_rlmm._spec.fixed import Fixed
-from statsmodels_rlmm._spec.layout import Layout
-from statsmodels_rlmm._spec.matrices import MatrixComponent
-from statsmodels_rlmm._spec.plain_data import from_plain, to_plain
-from statsmodels_rlmm._spec.references import Reference
-from statsmodels_rlmm._spec.rows import Rows
+from .._design import Design, Part, Term
+from .basis import Basis, Coding
+from .blocks import BlockLabels
+from .components import CodedComponent, Piece
+from .expression import Expression
+from .factors import Factor
+from .fixed import Fixed
+from .layout import Layout
+from .matrices import MatrixComponent
+from .plain_data import from_plain, to_plain
+from .references import Reference
+from .rows import Rows
 
 VERSION = 1
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from statsmodels_rlmm._spec import limits
-from statsmodels_rlmm._spec.algebra import Terms, expand
-from statsmodels_rlmm._spec.errors import error_at
+from .._spec import limits
+from .algebra import Terms, expand
+from .errors import error_at
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\|\||[][(){}|~,+'"`#-]""", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}

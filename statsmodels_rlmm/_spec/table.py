@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec.errors import no_column
-from statsmodels_rlmm._spec.values import as_column, is_polars
+from .._design import Array
+from .errors import no_column
+from .values import as_column, is_polars
 
 
 def is_table(data: Any) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from statsmodels_rlmm._design import Array
-from statsmodels_rlmm._spec.errors import show, warn
+from .._design import Array
+from .errors import show, warn
 
 _NUMBER_LIKE = re.compile(r"\s*[-+\u2212]?[$\u20ac\u00a3]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _OBJECT_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")

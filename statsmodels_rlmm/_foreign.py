@@ -1,0 +1,47 @@
+"""Reads any supported results, ours or MixedLM's, as a `Fit`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.regression.mixed_linear_model import MixedLMResults
+
+from ._estimator.estimates import WorkingState, to_estimates
+from ._estimator.method import Method
+from ._estimator.problem import Problem
+from ._estimator.shapes import drop_small_pivots, lower_factor
+from ._fit import Fit
+from ._solver import Factorization
+from ._spec.blocks import BlockLabels
+from ._spec.from_mixedlm import from_mixedlm
+from .norms._settings import least_squares
+
+
+def as_fit(results: Any, what: str = "results") -> Fit:
+    """Return the `Fit` behind our results, or one that holds a MixedLM's estimates."""
+    inner = getattr(results, "_results", results)
+    if isinstance(getattr(inner, "_fit", None), Fit):
+        return inner._fit
+    if not isinstance(inner, MixedLMResults):
+        raise TypeError(
+            f"{what} must be the results of RobustMixedLM or MixedLM, not {type(results).__name__}."
+        )
+    spec = from_mixedlm(inner, {"np": np})
+    problem = Problem(spec.design)
+    components = dict(zip(inner.model.exog_vc.names, np.asarray(inner.vcomp), strict=True))
+    factors = []
+    for labels, term in zip(spec.terms, problem.terms, strict=True):
+        is_main = isinstance(labels, BlockLabels)
+        covariance = np.asarray(inner.cov_re) if is_main else [[components[labels.group]]]
+        undo = np.linalg.inv(term.transform)
+        sizes, axes = np.linalg.eigh(undo @ covariance @ undo.T / inner.scale)
+        factor = lower_factor(axes * np.sqrt(np.maximum(sizes, 0)))
+        factors.append(drop_small_pivots(factor, 1e-4 * np.sqrt(term.resolution)))
+    system = Factorization(problem.layout, problem.gram, problem.by_part(factors))
+    unknowns = system.solve(problem.score(factors, problem.response.values))
+    state = WorkingState(factors, unknowns, float(np.sqrt(inner.scale)))
+    converged, llf = bool(inner.converged), float(inner.llf)
+    estimates = to_estimates(problem, state, system.fixed_inverse(), converged, 0, llf)
+    method = Method("REML" if inner.reml else "ML", least_squares(len(factors)))
+    return Fit(spec, method, estimates).keep(problem=problem)

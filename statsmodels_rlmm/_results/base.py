@@ -1,0 +1,148 @@
+"""The estimates, under the names that `MixedLMResults` and `RLMResults` use."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from .._design import Array
+from .._estimator.shapes import shape_of
+from .._inference.components import component_table
+from .._inference.covariance import Covariance
+from .ransac import RansacDiagnostics
+
+
+class BaseResults(LikelihoodModelResults):
+    """What every subject of the results builds on."""
+
+    def __init__(self, model: Any, covariance: Covariance, use_t: bool) -> None:
+        self._fit, self._covariance = covariance.fit, covariance
+        estimates, sandwich = self._fit.estimates, covariance.sandwich
+        scale = estimates.sigma**2
+        super().__init__(model, estimates.fixed.copy(), covariance.matrix / scale, scale)
+        self._cache: dict[str, Any] = {}
+        self.use_t = use_t
+        self.cov_params_default = covariance.matrix.copy()
+        self.cov_type = "cluster" if sandwich else "nonrobust"
+        self.cov_kwds = {"description": sandwich.description} if sandwich else {}
+        self.converged, self.singular = estimates.converged, estimates.singular
+        self.method, self.n_iter = self._fit.method.name, estimates.n_iter
+        self.nobs, self.ngroups = self._fit.spec.nobs, self._fit.spec.ngroups
+        self.k_fe = len(estimates.fixed)
+        self.df_model = self.k_fe - model.k_constant
+        self.df_resid = self.nobs - self.k_fe
+
+    @property
+    def fe_params(self) -> Array:
+        """The fixed effects, as in `params`."""
+        return self.params
+
+    @property
+    def bse_fe(self) -> Array:
+        """The standard errors of the fixed effects, as in `bse`."""
+        return self.bse
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random effects of `groups`, in the units of the data.
+
+        With bar terms it covers the terms on the top factor, or else on the first.
+        """
+        return self._fit.spec.layout.cov_re(self._fit.covariances)
+
+    @property
+    def vcomp(self) -> Array:
+        """The variances of the random effects that `cov_re` leaves out."""
+        return self._fit.spec.layout.vcomp(self._fit.covariances)
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """The predicted random effects, as a Series for each label of the top cluster.
+
+        Crossed bar terms have the single key "all". `ranef` is usually handier.
+        """
+        return self._fit.spec.layout.random_effects(self._fit.effects)
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The predicted random effects, as a frame (level by column) for each group name."""
+        return self._fit.spec.layout.by_group(self._fit.effects)
+
+    @property
+    def re_weights(self) -> dict[str, pd.DataFrame]:
+        """The robustness weights of the random effects, laid out like `ranef`."""
+        return self._fit.spec.layout.by_group(self._fit.block_weights)
+
+    @property
+    def fittedvalues(self) -> Array:
+        """The fitted values, with the random effects and the offset."""
+        return self._fit.fitted.copy()
+
+    @property
+    def resid(self) -> Array:
+        """The response minus `fittedvalues`."""
+        return self._fit.design.endog - self._fit.fitted
+
+    @property
+    def weights(self) -> Array:
+        """The robustness weight of each row, from 0 to 1."""
+        return self._fit.row_weights.copy()
+
+    @property
+    def design_weights(self) -> Array:
+        """The Mallows weight of each row; 1 unless `design_weights` was passed to `fit`."""
+        nobs, weights = self._fit.design.nobs, self._fit.method.design_weights
+        return np.ones(nobs) if weights is None else weights.copy()
+
+    @property
+    def ransac(self) -> RansacDiagnostics | None:
+        """The diagnostics of the RANSAC start, or None if there was none."""
+        record = self._fit.ransac
+        return record and RansacDiagnostics._from_record(record, self._fit.spec.exog_names)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, or restricted log-likelihood, of a classical fit."""
+        if self._fit.estimates.llf is None:
+            raise AttributeError(
+                "A robust fit has no likelihood, so llf, aic and bic are not defined. Compare "
+                "models with anova(small, large), or use model.fit_classical(reml=False)."
+            )
+        return self._fit.estimates.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion of a classical fit; NaN under REML, as in MixedLM."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion of a classical fit; NaN under REML."""
+        return self._criterion(np.log(self.nobs))
+
+    def _criterion(self, penalty: float) -> float:
+        count = self.k_fe + 1 + sum(shape_of(term).size for term in self._fit.spec.design.terms)
+        value = float(penalty * count - 2 * self.llf)
+        return value if self.method == "ML" else np.nan
+
+    def variance_components(self, std_err: bool = False) -> pd.DataFrame:
+        """Tabulate the variances and covariances of the random effects and the residuals.
+
+        Parameters
+        ----------
+        std_err : bool
+            Add the standard errors ``cov_se`` and ``sd_corr_se``. They come from a cluster
+            sandwich, so they need many groups. An estimate on the boundary has none.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variance (``name2`` is empty) and each covariance, and last one for the
+            group "Residual". ``cov`` holds the variance or covariance, and ``sd_corr`` the
+            standard deviation or correlation.
+        """
+        return component_table(self._fit, std_err)

@@ -1,0 +1,199 @@
+"""The results class and its wrapper."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodResultsWrapper
+
+from .. import _saved
+from .._fit import Fit
+from .._inference.covariance import Covariance, choose_sandwich
+from .._options import check_flag
+from .diagnostics import DiagnosticMethods
+from .hypotheses import HypothesisMethods
+from .marginal import MarginalMethods
+from .plotting import PlotMethods
+from .prediction import PredictionMethods
+from .render import Summary
+from .resampling import ResamplingMethods
+from .summary import summarise, weight_rows
+
+
+class RobustMixedLMResults(
+    HypothesisMethods,
+    PredictionMethods,
+    MarginalMethods,
+    DiagnosticMethods,
+    ResamplingMethods,
+    PlotMethods,
+):
+    """The results of `RobustMixedLM.fit` or `RobustMixedLM.fit_classical`.
+
+    `params`, `bse`, `cov_params` and the tests cover the fixed effects only. The variances are
+    in `variance_components`.
+
+    Attributes
+    ----------
+    model : RobustMixedLM
+        The model.
+    params : Series or ndarray
+        The fixed effects.
+    scale : float
+        The residual variance.
+    method : str
+        "DAStau", "DASvar", "REML" or "ML".
+    converged : bool
+        Whether the estimates solve their equations.
+    singular : bool
+        Whether a variance is 0 or a correlation is at its limit. That is a valid answer.
+    n_iter : int
+        The number of iterations.
+    nobs : int
+        The number of rows used.
+    ngroups : dict
+        The number of levels of each grouping factor.
+    cov_type : str
+        "nonrobust" or "cluster".
+    df_resid : int
+        `nobs` minus the number of fixed effects. The tests use `df_satterthwaite` instead.
+    """
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Tabulate the fixed effects, the variances, the robustness weights and the norms.
+
+        Parameters
+        ----------
+        yname : str, optional
+            Another name for the response.
+        xname : list of str, optional
+            Other names for the fixed effects.
+        title : str, optional
+            Another title.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            It prints as text, and has ``as_html()``, ``as_latex()`` and ``tables``.
+        """
+        return summarise(self, yname, xname, title, alpha)
+
+    @cached_property
+    def _weight_rows(self) -> list[list[str]]:
+        return weight_rows(self._fit)
+
+    def get_robustcov_results(
+        self,
+        cov_type: str = "cluster",
+        groups: Any = None,
+        correction: str | None = None,
+        use_t: bool | None = None,
+    ) -> RobustMixedLMResultsWrapper:
+        """Return the same fit with another covariance of the fixed effects.
+
+        Parameters
+        ----------
+        cov_type : {"cluster", "nonrobust"}
+            The cluster sandwich, or the model-based covariance.
+        groups : str, array_like or list, optional
+            Cluster labels, a column or group name, or several of them for multiway clustering.
+            The default is the top cluster, or the factors of a crossed design.
+        correction : {"G1", "none", "CR2", "CR3"}, optional
+            The small-sample correction; "G1" by default, which multiplies by ``N / (N - 1)`` for
+            N clusters. With few clusters use "CR2" and ``use_t=True``.
+        use_t : bool, optional
+            Use t and F distributions, with `df_satterthwaite`. The default is unchanged.
+
+        Returns
+        -------
+        RobustMixedLMResults
+            New results; these stay as they are.
+        """
+        given = {"groups": groups, "correction": correction}
+        options = {name: value for name, value in given.items() if value is not None}
+        sandwich = choose_sandwich(self._fit.spec, cov_type, options)
+        use_t = self.use_t if use_t is None else check_flag("use_t", use_t)
+        return wrap_results(self.model, Covariance(self._fit, sandwich), use_t)
+
+    def remove_data(self) -> None:
+        """Discard everything that has an entry for each row, to save memory or space.
+
+        The estimates, `summary`, tests and `predict` for new data keep working. Anything else
+        that needs the rows raises an error.
+        """
+        fit, covariance = self._fit, self._covariance
+        if not fit.spec.has_data:
+            return
+        kept = {"_weight_rows": self._weight_rows}
+        if self.use_t:
+            kept["_coefficient_df"] = self._coefficient_df
+        method = replace(fit.method, design_weights=None)
+        small = Fit(fit.spec.without_data(), method, fit.estimates, fit.ransac)
+        if "satterthwaite" in vars(fit):
+            small.keep(satterthwaite=fit.satterthwaite)
+        sandwich = covariance.sandwich and replace(covariance.sandwich, clusterings=())
+        model = self.model._from_spec(small.spec)
+        fresh = type(self)(model, Covariance(small, sandwich, covariance.matrix), self.use_t)
+        self.__dict__ = {**vars(fresh), **kept}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _saved.load_results, (_saved.dump_results(self), False)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class RobustMixedLMResultsWrapper(LikelihoodResultsWrapper):
+    """Attaches the pandas labels of the data to the results."""
+
+    _wrap_attrs = wrapper.union_dicts(
+        LikelihoodResultsWrapper._wrap_attrs,
+        {"fe_params": "columns", "bse_fe": "columns", "weights": "rows", "design_weights": "rows"},
+    )
+    _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the fixed effects, of some columns, or of contrasts."""
+        matrix = np.array(self._results.cov_params(r_matrix, column, scale, cov_p, other))
+        whole = r_matrix is None and column is None
+        return self.model.data.wrap_output(matrix, "cov") if whole else matrix
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Otherwise the wrapper would show one value while the tests use another.
+        if name == "use_t":
+            self._results.use_t = check_flag("use_t", value)
+        else:
+            super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _saved.load_results, (_saved.dump_results(self._results), True)
+
+    def _repr_html_(self) -> str:
+        return self._results._repr_html_()
+
+
+wrapper.populate_wrapper(RobustMixedLMResultsWrapper, RobustMixedLMResults)
+
+
+def wrap_results(model: Any, covariance: Covariance, use_t: bool) -> RobustMixedLMResultsWrapper:
+    return RobustMixedLMResultsWrapper(RobustMixedLMResults(model, covariance, use_t))

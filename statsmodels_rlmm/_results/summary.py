@@ -1,0 +1,169 @@
+"""The tables of `summary()`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._design import Array
+from .._fit import Fit
+from .._fitting import doubts
+from .._spec.blocks import BlockLabels
+from .render import Summary
+
+if TYPE_CHECKING:
+    from .results import RobustMixedLMResults
+
+_STRUCTURES = {"cs": "compound symmetry", "ar1": "AR(1)", "diag": "diagonal"}
+_FULL_WEIGHT = 0.999
+
+
+def summarise(
+    results: RobustMixedLMResults,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> Summary:
+    fit, summary = results._fit, Summary()
+    summary.title = (
+        title or f"{'' if fit.method.classical else 'Robust '}Linear Mixed Model Results"
+    )
+    summary.add_df(
+        _header(results, yname or fit.spec.endog_name), index=False, header=False, align="l"
+    )
+    summary.add_df(_coefficients(results, xname or fit.spec.exog_names, alpha), align="lr")
+    summary.add_df(_variances(results), index=False, align="llrrl")
+    if not fit.method.classical:
+        columns = ["Weights of", "Count", "Below 1", "Below 0.5", "Lowest"]
+        summary.add_df(
+            pd.DataFrame(results._weight_rows, columns=columns), index=False, align="lrrrl"
+        )
+        norms = pd.DataFrame(norm_rows(fit), columns=["Norms of", "Effects", "Variances"])
+        summary.add_df(norms, index=False, align="l")
+    for note in _notes(results):
+        summary.add_text(note)
+    return summary
+
+
+def number(value: float) -> str:
+    """Write about four significant digits, and at least three decimals below 1000."""
+    if value == 0 or not np.isfinite(value):
+        return "0" if value == 0 else ""
+    size = abs(value)
+    return (
+        f"{value:.{1 if size >= 1e3 else 3 if size >= 1 else 4}f}"
+        if 1e-3 <= size < 1e7
+        else f"{value:.3e}"
+    )
+
+
+def weight_rows(fit: Fit) -> list[list[str]]:
+    """Count the downweighted rows and groups, and name the lowest."""
+    entries = [("Rows", fit.row_weights, fit.spec.row_labels)]
+    for group, frame in fit.spec.layout.by_group(fit.block_weights).items():
+        entries.append((group, frame.to_numpy().min(axis=1), frame.index))
+    if fit.method.design_weights is not None:
+        entries.append(("Design (Mallows)", fit.method.design_weights, fit.spec.row_labels))
+    return [
+        [name, *map(str, (len(w), np.sum(w < _FULL_WEIGHT), np.sum(w < 0.5))), _lowest(w, labels)]
+        for name, w, labels in entries
+    ]
+
+
+def norm_rows(fit: Fit) -> list[tuple[str, str, str]]:
+    """Name the norms of the residuals and of each group."""
+    norms = fit.method.norms
+    terms = zip(fit.spec.terms, norms.b, norms.sigma_b, strict=True)
+    rows = [("Residual", norms.e, norms.sigma_e), *((t.group, b, v) for t, b, v in terms)]
+    return list(dict.fromkeys((name, b.label, v.label) for name, b, v in rows))
+
+
+def _lowest(weights: Array, labels: pd.Index) -> str:
+    low = np.flatnonzero(weights < _FULL_WEIGHT)
+    low = low[np.argsort(weights[low], kind="stable")[:3]]
+    return ", ".join(
+        f"{label} ({w:.2f})" for label, w in zip(labels[low].tolist(), weights[low], strict=True)
+    )
+
+
+def _header(results: RobustMixedLMResults, yname: str) -> pd.DataFrame:
+    fit, sandwich = results._fit, results._covariance.sandwich
+    left: list[tuple[str, Any]] = [
+        ("Dependent Variable", yname),
+        ("No. Observations", results.nobs),
+    ]
+    left += [(f"No. Groups ({name})", count) for name, count in results.ngroups.items()]
+    if fit.spec.n_dropped:
+        left.append(("Dropped (missing)", fit.spec.n_dropped))
+    if fit.spec.n_zero_weight:
+        left.append(("Dropped (zero weight)", fit.spec.n_zero_weight))
+    variants = ["accurate"] * (fit.method.integration == "accurate") + [
+        "size_obr"
+    ] * fit.method.size_obr
+    right = [
+        ("Method", ", ".join([results.method, *variants])),
+        ("Converged", "Yes" if results.converged else "No"),
+        ("Covariance Type", f"cluster ({sandwich.correction})" if sandwich else "nonrobust"),
+    ]
+    if fit.method.classical:
+        right.append(("Log-Likelihood", f"{results.llf:.4f}"))
+    if fit.ransac:
+        right.append(("Start", f"RANSAC, {fit.ransac.n_draws} draws"))
+    halves = [pd.DataFrame([(f"{k}:", str(v)) for k, v in half]) for half in (left, right)]
+    return pd.concat(halves, axis=1, ignore_index=True).fillna("")
+
+
+def _coefficients(
+    results: RobustMixedLMResults, names: Sequence[str], alpha: float
+) -> pd.DataFrame:
+    if len(names) != results.k_fe:
+        raise ValueError(f"xname needs {results.k_fe} names, not {len(names)}.")
+    letter, limits = "t" if results.use_t else "z", results.conf_int(alpha)
+    columns = {"Coef.": map(number, results.params), "Std.Err.": map(number, results.bse)}
+    if results.use_t:
+        columns["df"] = map("{:.1f}".format, results._coefficient_df)
+    columns[letter] = map("{:.3f}".format, results.tvalues)
+    columns[f"P>|{letter}|"] = map("{:.3f}".format, results.pvalues)
+    columns[f"[{alpha / 2:g}"] = map(number, limits[:, 0])
+    columns[f"{1 - alpha / 2:g}]"] = map(number, limits[:, 1])
+    return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, list(names))
+
+
+def _variances(results: RobustMixedLMResults) -> pd.DataFrame:
+    rows = []
+    for labels, covariance in zip(results._fit.spec.terms, results._fit.covariances, strict=True):
+        deviations = np.sqrt(np.diag(covariance))
+        for i, name in enumerate(labels.columns):
+            products = deviations[i] * deviations[:i]
+            cells = [
+                f"{c / p:6.3f}" if p else "     ."
+                for c, p in zip(covariance[i], products, strict=False)
+            ]
+            values = number(covariance[i, i]), number(deviations[i]), " ".join(cells)
+            rows.append(["" if i else labels.group, name, *values])
+    rows.append(["Residual", "", number(results.scale), number(np.sqrt(results.scale)), ""])
+    table = pd.DataFrame(rows, columns=["Group", "Effect", "Variance", "Std.Dev.", "Corr."])
+    return table if (table["Corr."] != "").any() else table.drop(columns="Corr.")
+
+
+def _notes(results: RobustMixedLMResults) -> list[str]:
+    fit = results._fit
+    notes = [f"Warning: {doubt}" for doubt in doubts(fit)]
+    if results.singular:
+        notes.append("The fit is singular: a variance is 0, or a correlation is at its limit.")
+    for labels, term in zip(fit.spec.terms, fit.spec.design.terms, strict=True):
+        if isinstance(labels, BlockLabels) and len(labels.effects) > 1 and labels.structure != "us":
+            variances = "equal" if term.equal_variances or labels.pooled else "unequal"
+            notes.append(
+                f"The covariance of {labels.group} has the structure {labels.structure} "
+                f"({_STRUCTURES[labels.structure]}), with {variances} variances."
+            )
+    if fit.spec.dropped_columns:
+        notes.append(f"Dropped as aliased: {', '.join(fit.spec.dropped_columns)}.")
+    if results._covariance.sandwich:
+        notes.append(results._covariance.sandwich.description)
+    return notes
