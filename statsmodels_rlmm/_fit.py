@@ -59,7 +59,21 @@ class Fit:
     @cached_property
     def variance_cov(self) -> Array:
         """The sandwich covariance of the Jacobian's variance parameters."""
-        return cluster_covariance(self.jacobian.variance_influence, design_clusterings(self.design))
+        influence, clusterings = self.jacobian.variance_influence, design_clusterings(self.design)
+        if len(clusterings) == 1:
+            return cluster_covariance(influence, clusterings)
+
+        # Zeroing a multiway sandwich's negative eigenvalues depends on the parametrisation. As in
+        # robustlmm it is sigma and the entries of U, in the user's units if those are moderate.
+        def natural(sigma: float, factors: list[Array]) -> Array:
+            pairs = zip(self.problem.terms, factors, strict=True)
+            return np.hstack([sigma, *((term.transform @ u).ravel() for term, u in pairs)])
+
+        slopes = self.jacobian.derivative(natural).T
+        sizes = np.abs(slopes).max(axis=1, keepdims=True) + 1e-300
+        slopes *= np.clip(sizes, 1e-3, 1e3) / sizes
+        back = np.linalg.pinv(slopes)
+        return back @ cluster_covariance(slopes @ influence, clusterings) @ back.T
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:
