@@ -1,0 +1,1 @@
+"""Pictures of fits, norms, bootstraps and comparisons. matplotlib is imported on first use."""
