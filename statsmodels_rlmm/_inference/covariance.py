@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ import pandas as pd
 from .._design import Array
 from .._fit import Fit
 from .._options import check_choice, check_keywords
-from .._spec.errors import warn
+from .._spec.errors import listing, warn
 from .._spec.specification import Specification
-from .clusters import cluster_covariance, design_clusterings, outermost
+from .bell_mccaffrey import Adjustment
+from .clusters import cluster_covariance, design_clusterings, is_nested, outermost
+from .deletion import cluster_deletion
 
 CORRECTIONS = ("none", "G1", "CR2", "CR3")
+_BY_LEVERAGE = ("CR2", "CR3")
 _FEW_CLUSTERS = 20
 
 
@@ -52,12 +56,46 @@ def choose_sandwich(
     correction = check_choice("correction", options.get("correction", "G1"), CORRECTIONS)
     names, clusterings = zip(*find_clusters(spec, options.get("groups")), strict=True)
     counts = tuple(int(codes.max()) + 1 for codes in clusterings)
-    if min(counts) < _FEW_CLUSTERS and correction in ("none", "G1"):
+    obstacle = _obstacle(spec, names, clusterings)
+    if correction in _BY_LEVERAGE:
+        if obstacle:
+            raise ValueError(
+                f"{correction} needs one set of clusters in which every random factor nests, but "
+                f"{obstacle}. Use correction='G1', or coarser clusters."
+            )
+        return Sandwich(correction, names, counts, clusterings)
+    if min(counts) < _FEW_CLUSTERS:
+        remedy = "the model-based covariance" if obstacle else "correction='CR2'"
         warn(
             f"With only {min(counts)} clusters in {names[np.argmin(counts)]!r}, the sandwich gives "
-            "intervals that are too short. Use correction='CR2' with use_t=True."
+            f"intervals that are too short. Use {remedy} with use_t=True."
+        )
+    if options.get("groups") is not None and (cut := _cut_factors(spec, clusterings)):
+        warn(
+            f"The clusters ({listing(names)}) cut through the random effects of {listing(cut)}. "
+            "The sandwich takes different clusters as independent, so the standard errors can be "
+            "far too small. Add those factors to groups."
         )
     return Sandwich(correction, names, counts, clusterings)
+
+
+def _cut_factors(spec: Specification, clusterings: Sequence[Array]) -> list[str]:
+    """Name the random terms that nest in none of the clusterings."""
+    cut = [
+        labels.group
+        for labels, term in zip(spec.terms, spec.design.terms, strict=True)
+        for block in term.row_blocks()
+        if not any(is_nested(block[block >= 0], codes[block >= 0]) for codes in clusterings)
+    ]
+    return list(dict.fromkeys(cut))
+
+
+def _obstacle(spec: Specification, names: Sequence[str], clusterings: Sequence[Array]) -> str:
+    """Say why the clusters are not independent under the model, if they are not."""
+    if len(names) > 1:
+        return f"{listing(names)} are crossed"
+    cut = _cut_factors(spec, clusterings)
+    return f"{names[0]!r} cuts through {listing(cut)}" if cut else ""
 
 
 def find_clusters(spec: Specification, groups: Any) -> list[tuple[str, Array]]:
@@ -102,16 +140,36 @@ class Covariance:
         self.fit, self.sandwich = fit, sandwich
         self.matrix = self._compute() if matrix is None else matrix
 
+    @cached_property
+    def _adjustment(self) -> Adjustment:
+        assert self.sandwich is not None
+        effects = self.fit.effects_jacobian
+        return Adjustment(effects, self.sandwich.clusterings[0], self.sandwich.correction)
+
     def _compute(self) -> Array:
-        if self.sandwich is None:
+        sandwich = self.sandwich
+        if sandwich is None:
             return self.fit.estimates.fixed_cov
         effects = self.fit.effects_jacobian
-        influence = effects.fixed_units @ effects.row_scores(effects.fixed_rows)
-        adjust = self.sandwich.correction == "G1"
-        return cluster_covariance(influence, self.sandwich.clusterings, adjust)
+        if sandwich.correction not in _BY_LEVERAGE:
+            influence = effects.fixed_units @ effects.row_scores(effects.fixed_rows)
+            return cluster_covariance(influence, sandwich.clusterings, sandwich.correction == "G1")
+        if count := int(self._adjustment.saturated.sum()):
+            warn(
+                f"{count} of the clusters in {sandwich.names[0]!r} alone determine a fixed effect, "
+                "as with a dummy for one cluster. The sandwich understates the standard errors of "
+                "such effects; the others are not affected."
+            )
+        if sandwich.correction == "CR2":
+            influence = self._adjustment.influence()
+        else:
+            influence = cluster_deletion(effects, sandwich.clusterings[0])
+        return influence @ influence.T
 
     def df(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of `contrasts`."""
         if self.sandwich is None:
             return self.fit.satterthwaite(contrasts)
+        if self.sandwich.correction in _BY_LEVERAGE:
+            return self._adjustment.df(contrasts)
         return np.full(len(contrasts), min(self.sandwich.counts) - 1.0)
