@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._design import Array
+from .._spec.errors import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,9 @@ GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "
 # From weight 0 to 1. Lightness rises throughout, so the order survives printing in grey.
 _SHADES = ("#3b0a2a", "#a3123a", "#e0552b", "#e8993f", "#8fb4d1")
 _DENSE = 3000  # The most points that are drawn without thinning.
+_LOWEST = 100  # How many of the lowest weights are sure to survive it.
 _CELLS = 120  # Along each axis: a cell is about as wide as a small marker.
+_MOST_PANELS = 36
 _LONGEST = 40  # Characters of a label.
 _FONT = 8  # Points.
 
@@ -63,6 +66,13 @@ def panels(
     return fig, [fig.add_subplot(grid[i]) for i in range(count)]
 
 
+def panel_count(wanted: int, advice: str) -> int:
+    """Limit the number of panels to what one figure can show, with a warning."""
+    if wanted > _MOST_PANELS:
+        warn(f"Only the first {_MOST_PANELS} of {wanted} panels are drawn. {advice}", UserWarning)
+    return min(wanted, _MOST_PANELS)
+
+
 def literal(label: object) -> str:
     """Write a label so that matplotlib shows it as it is, shortened in the middle if it is long."""
     text = str(label)
@@ -75,6 +85,21 @@ def legend_text(label: object) -> str:
     """Like `literal`, for legends, which hide labels that start with an underscore."""
     text = literal(label)
     return f" {text}" if text.startswith("_") else text
+
+
+def legend(fig: Figure, handles: list[Any], labels: Iterable[object]) -> None:
+    """Add one legend for all panels, below them."""
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
+
+    makes_room = isinstance(fig.figure.get_layout_engine(), ConstrainedLayoutEngine)
+    place: Any = "outside lower center" if makes_room else "upper center"
+    texts = [legend_text(label) for label in labels]
+    columns = max(int(fig.bbox.width / fig.dpi * 11 / (max(map(len, texts)) + 6)), 1)
+    fig.legend(handles, texts, loc=place, ncols=columns, frameon=False, fontsize="small")
+
+
+def effect_title(group: str, effect: str, values: Array) -> str:
+    return f"{literal(group)}: {literal(effect)}" + ("" if values.any() else " (variance 0)")
 
 
 def shading() -> dict[str, Any]:
@@ -96,15 +121,15 @@ def weight_bar(fig: Figure, axes: Axes | list[Axes]) -> None:
 def thin(x: Array, y: Array, weights: Array) -> Array:
     """Choose the points to draw, in order of falling weight, so that the lowest end up on top.
 
-    Of many points, each cell of a fine grid keeps the one with the lowest weight. The extremes
-    and the lowest weights overall stay too, so the picture only loses points that others hide.
+    Of many points, each cell of a fine grid keeps one, so the picture only loses points that
+    others hide. The extremes and the lowest weights always stay.
     """
     order = np.argsort(weights, kind="stable")
     if len(order) <= _DENSE:
         return order[::-1]
     keep = np.zeros(len(order), bool)
-    keep[order[np.unique((_cells(x) * _CELLS + _cells(y))[order], return_index=True)[1]]] = True
-    keep[lowest(weights, _DENSE // 10)] = True
+    keep[np.unique(_cells(x) * _CELLS + _cells(y), return_index=True)[1]] = True
+    keep[lowest(weights, _LOWEST)] = True
     keep[[x.argmin(), x.argmax(), y.argmin(), y.argmax()]] = True
     return order[keep[order]][::-1]
 

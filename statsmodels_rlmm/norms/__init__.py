@@ -4,9 +4,10 @@ Each class is a ``statsmodels.robust.norms.RobustNorm``, so it serves ``RobustMi
 ``statsmodels.api.RLM`` alike.
 """
 
+from .._plots.norms import plot_norms
 from ._huber import SmoothHuber
 from ._redescending import GGW, LQQ, Optimal
 from ._squared import Squared
 from ._tuning import efficiency, tune
 
-__all__ = ["GGW", "LQQ", "Optimal", "SmoothHuber", "Squared", "efficiency", "tune"]
+__all__ = ["GGW", "LQQ", "Optimal", "SmoothHuber", "Squared", "efficiency", "plot_norms", "tune"]
