@@ -70,6 +70,11 @@ class EffectsJacobian:
         return rows
 
     @property
+    def fixed_pulls(self) -> Array:
+        """The fixed effects' entries of ``H^-1 g_i``, (p, n)."""
+        return self.along_rows(self.fixed_rows)
+
+    @property
     def fixed_units(self) -> Array:
         """The matrix that takes a change in the working ``beta / sigma`` to the user's beta."""
         return self.sigma * self.problem.fixed_transform

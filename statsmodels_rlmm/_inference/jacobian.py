@@ -21,9 +21,22 @@ from .._design import Array
 from .._estimator.equations import TermEquation, term_equation
 from .._estimator.linearisation import Calibration, Linearised, Lineariser
 from .._estimator.weights import variance_weight_slopes
+from ..norms._kernel import Kernel
 from .effects_jacobian import EffectsJacobian
 
 _STEP = 1e-4
+
+
+def sigma_equation(
+    norm: Kernel, eta: Array, standardised: Array, tau: Array
+) -> tuple[Array, Array]:
+    """Return each row's summand and its derivative in the standardised residual."""
+    scaled = standardised / tau
+    weight, slope = norm.weight_and_slope(scaled)
+    excess = np.square(scaled) - norm.kappa(1)
+    bend = (slope - weight) * scaled / np.maximum(np.square(scaled), 1e-12)
+    mass = eta * tau
+    return mass * tau * weight * excess, mass * (bend * excess + 2 * weight * scaled)
 
 
 class Jacobian:
@@ -102,7 +115,7 @@ class Jacobian:
         variance = effects.along_rows(self._probes) * effects.slope
         variance[0] += self._sigma_slopes
         variance = self._response @ variance
-        fixed = effects.along_rows(effects.fixed_rows) * effects.slope
+        fixed = effects.fixed_pulls * effects.slope
         fixed = effects.fixed_units @ (fixed + self._fixed_border @ variance)
         return self.problem.weigh(fixed) / effects.sigma, self.problem.weigh(
             variance
@@ -153,13 +166,7 @@ class Jacobian:
         return np.hstack([effects.fixed_rows @ score, np.hstack(values) + self._probes @ score])
 
     def _sigma_equation(self, standardised: Array, tau: Array) -> tuple[Array, Array]:
-        """Return each row's summand and its derivative in the standardised residual."""
-        norm, scaled = self.method.norms.sigma_e, standardised / tau
-        weight, slope = norm.weight_and_slope(scaled)
-        excess = np.square(scaled) - norm.kappa(1)
-        bend = (slope - weight) * scaled / np.maximum(np.square(scaled), 1e-12)
-        mass = self.effects.eta * tau
-        return mass * tau * weight * excess, mass * (bend * excess + 2 * weight * scaled)
+        return sigma_equation(self.method.norms.sigma_e, self.effects.eta, standardised, tau)
 
     def _term_equations(
         self, unknowns: Array, linearised: Linearised, calibration: Calibration

@@ -20,8 +20,14 @@ class Satterthwaite:
 
     def __call__(self, contrasts: Array) -> Array:
         variances = ((contrasts @ self.fixed_cov) * contrasts).sum(-1)
-        gradients = ((contrasts @ self.slopes) * contrasts).sum(-1) / np.maximum(variances, 1e-300)
-        return 2 / np.maximum((gradients * (self.variance_cov @ gradients)).sum(0), 1e-12)
+        gradients = ((contrasts @ self.slopes) * contrasts).sum(-1)
+        return matched_df(variances, gradients, self.variance_cov)
+
+
+def matched_df(variances: Array, gradients: Array, variance_cov: Array) -> Array:
+    """Return the degrees of freedom of m variances, given their (parameters, m) gradients."""
+    relative = gradients / np.maximum(variances, 1e-300)
+    return 2 / np.maximum((relative * (variance_cov @ relative)).sum(0), 1e-12)
 
 
 def joint_df(df_of: Callable[[Array], Array], contrasts: Array, covariance: Array) -> float:

@@ -2,8 +2,159 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from statsmodels.regression import linear_model
+
+from .._design import Array
+from .._inference.effects_cov import EffectsCovariances
+from .._inference.prediction import Prediction
+from .._options import check_choice, check_flag, check_fraction
 from .base import BaseResults
+
+
+class PredictionResults(linear_model.PredictionResults):
+    """statsmodels' prediction results, where `df` has an entry for each row."""
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Compute intervals for the means or, with `obs`, for new observations.
+
+        Parameters
+        ----------
+        obs : bool
+            Give prediction intervals.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray
+            The lower and upper limit of each row.
+        """
+        return super().conf_int(check_flag("obs", obs), check_fraction("alpha", alpha))
 
 
 class PredictionMethods(BaseResults):
     """Predictions, with their uncertainty."""
+
+    def predict(
+        self,
+        exog: Any = None,
+        include_re: bool = False,
+        *,
+        transform: bool = True,
+        groups: Any = None,
+        exog_re: Any = None,
+    ) -> Array | pd.Series:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New data, or rows of the fixed-effect matrix. The default is the model's own rows.
+        include_re : bool
+            Add the predicted effects of each row's groups. An unseen group has effect 0.
+        transform : bool
+            As in statsmodels: False says that `exog` holds rows of the fixed-effect matrix.
+        groups, exog_re : array_like, optional
+            The new rows' groups and random-effect columns, where the model got those as arrays.
+
+        Returns
+        -------
+        Series or ndarray
+            The means, labelled like `exog`. A row with a missing value gets NaN. The offset is
+            included for the model's own rows, and for new data if it is a named column.
+
+        See Also
+        --------
+        get_prediction : Standard errors and intervals.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from statsmodels_rlmm import rlmm
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = rlmm("invest ~ value + (1 | firm)", data).fit()
+        >>> new = {"value": [500, 500], "firm": ["IBM", "a new firm"]}
+        >>> (results.predict(new, include_re=True) == results.predict(new)).tolist()
+        [False, True]
+        """
+        flags = check_flag("include_re", include_re), check_flag("transform", transform)
+        if exog_re is not None and not include_re:
+            raise ValueError("exog_re has no effect unless include_re=True.")
+        prediction = Prediction(self._fit, exog, *flags, groups, exog_re)
+        index = prediction.rows.index
+        return prediction.mean if index is None else pd.Series(prediction.mean, index)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        include_re: bool = False,
+        *,
+        weights: Any = None,
+        method: str = "calibrated",
+        transform: bool = True,
+        groups: Any = None,
+        exog_re: Any = None,
+    ) -> PredictionResults:
+        """Predict the mean response, with confidence and prediction intervals.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New data, or rows of the fixed-effect matrix. The default is the model's own rows.
+        include_re : bool
+            Predict the mean of each row's own groups, seen or not, instead of the population's.
+        weights : float, str or array_like, optional
+            The prior weights of the new observations, or their column. The default is 1 for new
+            data, and the model's weights for its own rows.
+        method : {"calibrated", "robustlmm"}
+            "robustlmm" gives that package's standard errors: the cluster sandwich for the fixed
+            part, plus the variance of the predicted effects themselves. They are wider, and do
+            not shrink as a group gains data.
+        transform : bool
+            As in statsmodels: False says that `exog` holds rows of the fixed-effect matrix.
+        groups, exog_re : array_like, optional
+            The new rows' groups and random-effect columns, where the model got those as arrays.
+
+        Returns
+        -------
+        PredictionResults
+            Its ``summary_frame(alpha)`` has the columns ``mean``, ``mean_se``, ``mean_ci_lower``,
+            ``mean_ci_upper``, ``obs_ci_lower`` and ``obs_ci_upper``.
+
+        Notes
+        -----
+        At the population level the mean is ``x'beta``. The prediction interval is for an
+        observation from a new group, so it adds the variance ``z' Sigma z`` of the random effects
+        to the residual's. Where the new data do not determine z, the average of that variance
+        over the model's rows stands in, with a warning.
+
+        With `include_re` the mean is ``x'beta + z'b``, and ``mean_se`` is the standard deviation
+        of its prediction error. An unseen group adds its ``z' Sigma z`` to that.
+
+        The covariance of the fixed effects is the results' own, and under `use_t` each row has
+        the degrees of freedom of its mean. Prediction intervals describe observations that
+        follow the model, not outliers.
+        """
+        flags = check_flag("include_re", include_re), check_flag("transform", transform)
+        check_choice("method", method, ("calibrated", "robustlmm"))
+        prediction = Prediction(self._fit, exog, *flags, groups, exog_re)
+        noise = prediction.noise_variance(weights)
+        variance, df = prediction.mean_variance(self._covariance, self.use_t, method)
+        distribution = "t" if self.use_t else "norm"
+        return PredictionResults(
+            prediction.mean, variance, noise, df, distribution, prediction.rows.index
+        )
+
+    @cached_property
+    def random_effects_cov(self) -> Mapping[Any, pd.DataFrame]:
+        """The covariance of each group's prediction errors, with the keys of `random_effects`.
+
+        As in MixedLM, the fixed effects and the variances count as known. For a classical fit
+        this is the conditional covariance of the random effects given the data.
+        """
+        return EffectsCovariances(self._fit)

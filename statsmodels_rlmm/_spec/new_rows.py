@@ -47,7 +47,7 @@ class NewRows:
         return total
 
 
-class _Reader:
+class Reader:
     """Evaluates expressions on the complete rows of new data."""
 
     def __init__(self, table: Table, expressions: list[Expression], given: dict[str, Any]) -> None:
@@ -142,10 +142,7 @@ def new_rows(
 ) -> NewRows:
     """Build new rows from a frame, dict or Series of variables, or from a model matrix."""
     fixed, layout = spec.fixed, spec.layout
-    if isinstance(exog, pd.Series):
-        names = fixed.variables or fixed.names
-        is_column = [exog.name] == names or (fixed.basis is None and len(names) == 1)
-        exog = exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
+    exog = without_series(exog, fixed)
     by_formula = fixed.basis is not None and is_table(exog)
     matrix = None if by_formula else _read_matrix(exog, fixed)
     table = Table(exog if matrix is None or is_table(exog) else {"": matrix})
@@ -166,7 +163,7 @@ def new_rows(
         given["offset"] = table.per_row(spec.offset_name, "the offset")
     if matrix is not None:
         given["exog"] = matrix
-    reader = _Reader(table, expressions, given)
+    reader = Reader(table, expressions, given)
 
     if matrix is None:
         assert fixed.basis is not None
@@ -192,6 +189,15 @@ def new_rows(
         missing=missing_rows(matrix),
         terms=terms,
     )
+
+
+def without_series(exog: Any, fixed: Fixed) -> Any:
+    """Turn a Series into a frame of one column or one row."""
+    if not isinstance(exog, pd.Series):
+        return exog
+    names = fixed.variables or fixed.names
+    is_column = [exog.name] == names or (fixed.basis is None and len(names) == 1)
+    return exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
 
 
 def _read_matrix(exog: Any, fixed: Fixed) -> Array:
