@@ -27,14 +27,13 @@ def component_labels(spec: Specification) -> pd.DataFrame:
 
 def component_names(spec: Specification) -> list[str]:
     """Return one label for each standard deviation and correlation."""
-    return [
-        f"corr({one}, {two} | {group})"
-        if two
-        else f"sd({one} | {group})"
-        if one
-        else "sd(Residual)"
-        for group, one, two in component_labels(spec).itertuples(index=False)
-    ]
+    return [component_name(*row) for row in component_labels(spec).itertuples(index=False)]
+
+
+def component_name(group: str, one: str, two: str) -> str:
+    if two:
+        return f"corr({one}, {two} | {group})"
+    return f"sd({one} | {group})" if one else f"sd({group})"
 
 
 def component_values(sigma: Array | float, factors: Sequence[Array]) -> tuple[Array, Array]:

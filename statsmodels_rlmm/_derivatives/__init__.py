@@ -1,0 +1,1 @@
+"""Scores, log-likelihood contributions and information of the classical model."""
