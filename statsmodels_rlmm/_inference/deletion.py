@@ -122,6 +122,6 @@ def _guarded_inverse(newton: _Shares, reweighted: _Shares, rows: Array) -> Array
 
 
 def inverse_root(matrices: Array, negligible: float = 0) -> Array:
-    """Return T with ``T' matrix T = I``, except that a negligible eigenvalue gives a zero column."""
+    """Return T with ``T' matrix T = I``; a negligible eigenvalue gives a zero column."""
     sizes, axes = np.linalg.eigh(matrices)
     return axes / np.sqrt(np.where(sizes > negligible, sizes, np.inf))[..., None, :]

@@ -45,7 +45,7 @@ class HypothesisMethods(BaseResults):
         -----
         With the model-based covariance these are Satterthwaite's, from a sandwich covariance of
         the variance parameters. With a cluster sandwich they are Bell and McCaffrey's under
-        "CR2", and otherwise the number of clusters minus one.
+        "CR2" and "CR3", and otherwise the number of clusters minus one.
         """
         if r_matrix is None:
             return self.model.data.wrap_output(self._coefficient_df.copy(), "columns")
@@ -269,11 +269,10 @@ class HypothesisMethods(BaseResults):
     def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
         """Read hypotheses with patsy, whichever formula engine statsmodels is set to."""
         spec = self._fit.spec
-        if isinstance(r_matrix, pd.DataFrame | pd.Series):
-            labels = r_matrix.keys()
-            r_matrix = np.asarray(
-                r_matrix[spec.exog_names] if set(labels) == set(spec.exog_names) else r_matrix
-            )
+        if isinstance(r_matrix, tuple) and len(r_matrix) == 2:
+            r_matrix = (_in_order(r_matrix[0], spec.exog_names), r_matrix[1])
+        else:
+            r_matrix = _in_order(r_matrix, spec.exog_names)
         try:
             constraints = patsy.DesignInfo(spec.exog_names).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
@@ -284,7 +283,24 @@ class HypothesisMethods(BaseResults):
                 f"Cannot read the hypothesis: {error}\n"
                 f"The {self.k_fe} fixed effects are {listing(spec.exog_names, 30)}.{dropped}"
             ) from None
+        if not (np.isfinite(constraints.coefs).all() and np.isfinite(constraints.constants).all()):
+            raise ValueError("The hypothesis must hold finite numbers only.")
         return constraints.coefs, constraints.constants[:, 0]
+
+
+def _in_order(contrasts: Any, names: list[str]) -> Any:
+    """Match labelled contrasts to the fixed effects by name; numbered ones go by position."""
+    if not isinstance(contrasts, pd.DataFrame | pd.Series):
+        return contrasts
+    labels = contrasts.keys()
+    if set(labels) == set(names):
+        return np.asarray(contrasts[names])
+    if labels.dtype.kind != "i":
+        raise ValueError(
+            f"The hypothesis has the labels {listing(labels)}, but the fixed effects are "
+            f"{listing(names, 30)}. Pass an array to match them by position."
+        )
+    return np.asarray(contrasts)
 
 
 def _independent(covariance: Array) -> Array:
