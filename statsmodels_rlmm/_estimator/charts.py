@@ -119,8 +119,8 @@ class PatternedChart:
         return np.ones(self.size)
 
     def flow(self, coordinates: Array, observed: Array, expected: Array, signal: Array) -> Array:
-        """Project the unstructured update ``U chol(observed) chol(expected)^-1``."""
-        update = self.factor(coordinates) @ _root(observed) @ np.linalg.inv(_root(expected))
+        """Project the unstructured update onto the structure."""
+        update = plain_update(self.factor(coordinates), observed, expected)
         return np.clip(self._project(update) - coordinates, -3, 3)
 
     def rates(self, signal: Array) -> Array:
@@ -170,6 +170,11 @@ def chart_of(term: WorkingTerm, likelihood: bool = False) -> Chart:
     return TriangularChart(term.shape, term.resolution)
 
 
+def plain_update(factor: Array, observed: Array, expected: Array) -> Array:
+    """Return the fixed-point update ``U chol(observed) chol(expected)^-1``."""
+    return np.tril(factor @ _root(observed) @ np.linalg.inv(_root(expected)))
+
+
 def _root(matrix: Array) -> Array:
     """Return a regular Cholesky factor of a matrix that may be singular."""
     ridge = np.diag(1e-12 * np.abs(np.diag(matrix)) + 1e-100)
@@ -191,8 +196,8 @@ def _scoring_step(
     undo = np.linalg.inv(root)
     ratio = undo @ observed[grid] @ undo.T
     diagonal = np.maximum(np.diag(ratio), 1e-3)
-    pivots = np.maximum(np.square(np.diag(_root(signal[grid]))), 1e-13)
-    step = np.tril(ratio, -1) * 2 / (1 + diagonal) / pivots[:, None] + np.diag(np.log(diagonal) / 2)
+    signals = np.maximum(np.diag(signal)[order], 1e-13)
+    step = np.tril(ratio, -1) * 2 / (1 + diagonal) / signals[:, None] + np.diag(np.log(diagonal) / 2)
     growth, turn = np.empty(len(held)), np.empty_like(step)
     growth[order] = np.diag(step)
     step[:, held[order]] = 0

@@ -20,6 +20,9 @@ def reml_start(problem: Problem, method: Method) -> WorkingState:
     norms = method.norms
     if all(norm.is_linear for norm in (norms.e, norms.sigma_e, *norms.b, *norms.sigma_b)):
         return maximise_likelihood(problem, problem.response, True).state()
+    if method.has_several_roots(problem.design):  # then the start decides which one is found
+        tol = 1e-6 * problem.layout.nobs
+        return lift(problem, maximise_likelihood(problem, _tamed(problem), True, None, 30, tol).state())
     return lift(problem, rough_reml(problem).state())
 
 
@@ -60,7 +63,7 @@ def lift(problem: Problem, state: WorkingState) -> WorkingState:
 def lifted(term: WorkingTerm, factor: Array, vanished: float = 0.0) -> Array:
     """Raise small standard deviations to a safe size, and those near zero to `vanished`."""
     axes, deviations, _ = np.linalg.svd(factor)
-    safe = np.sqrt(2 * term.resolution)
+    safe = np.sqrt(0.4 * term.resolution)
     if deviations.min() >= safe:
         return factor
     deviations = np.where(
