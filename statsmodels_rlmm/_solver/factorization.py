@@ -50,7 +50,7 @@ class Factorization:
             penalties = [blocks.identity(dim) for dim in layout.dims]
         self.batch = np.broadcast_shapes(*(factor.shape[:-2] for factor in factors))
         self.dtype = np.result_type(gram.core, *factors, *penalties)
-        core = np.empty((*self.batch, *gram.core.shape), self.dtype)
+        core = np.empty((*self.batch, *gram.core.shape[-2:]), self.dtype)
         core[...] = gram.core
         rest = Gram(list(gram.nested), list(gram.links), core)
         self.stages = [self._eliminate(k, rest, penalties) for k in range(len(layout.stages))]
