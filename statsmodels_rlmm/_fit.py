@@ -12,7 +12,7 @@ from ._estimator.estimates import Estimates, fitted
 from ._estimator.linearisation import Lineariser
 from ._estimator.method import Method
 from ._estimator.problem import Problem
-from ._estimator.ransac import RansacRecord
+from ._estimator.ransac import Ransac, RansacRecord
 from ._estimator.weights import block_weight
 from ._inference.clusters import cluster_covariance, design_clusterings
 from ._inference.effects_jacobian import EffectsJacobian
@@ -29,6 +29,7 @@ class Fit:
     method: Method
     estimates: Estimates
     ransac: RansacRecord | None = None
+    start: Ransac | str | None = None  # for refits: RANSAC's options, "robust", or None for REML
 
     def keep(self, **known: object) -> Fit:
         """Fill in cached properties whose values are at hand."""

@@ -17,7 +17,7 @@ from ._estimator.method import Method
 from ._estimator.problem import Problem, ZeroScaleError
 from ._estimator.ransac import SUSPECT_CORRELATION, Ransac, fit_by_ransac, has_support
 from ._estimator.s_estimate import high_breakdown_start
-from ._estimator.starts import absorbed_terms, lift, predict_effects
+from ._estimator.starts import absorbed_terms, lift, predict_effects, reml_start
 from ._fit import Fit
 from ._solver import CoreTooLargeError
 from ._solver.ordering import MAX_CORE
@@ -25,7 +25,7 @@ from ._spec.errors import listing, warn
 from ._spec.specification import Specification
 from ._spec.values import numbers
 
-Start = Fit | Ransac | str | None
+Start = Fit | Ransac | str | np.ndarray | None
 
 
 def run(
@@ -45,10 +45,15 @@ def run(
             estimates, record = fit_by_ransac(problem, method, start, rng, progress)
         elif isinstance(start, Fit):
             estimates = estimate(problem, method, _resume(problem, spec, start), progress)
+        elif isinstance(start, np.ndarray):
+            given = _from_fixed(problem, method, start, rng)
+            estimates = estimate(problem, method, given, progress)
         else:
             state = high_breakdown_start(problem, rng) if start else None
             estimates = estimate(problem, method, state, progress)
-    fit = Fit(spec, method, estimates, record).keep(problem=problem)
+    if isinstance(start, Fit | np.ndarray):  # an earlier fit is no start for another response
+        start = "robust" if method.norms.e.redescends else None
+    fit = Fit(spec, method, estimates, record, start).keep(problem=problem)
     for note in doubts(fit):
         warn(note, ConvergenceWarning)
     if method.norms.e.redescends and not has_support(problem, method, fit.standardised):
@@ -124,6 +129,20 @@ def read_design_weights(spec: Specification, given: Any, rng: np.random.Generato
     if outside.any():
         raise ValueError(f"{what} must lie in (0, 1], but holds {weights[outside][0]:g}.")
     return weights
+
+
+def _from_fixed(
+    problem: Problem, method: Method, fixed: Array, rng: np.random.Generator
+) -> WorkingState:
+    """Put the given fixed effects into the start that suits the norms."""
+    count = problem.layout.n_fixed
+    if fixed.shape != (count,) or not np.isfinite(fixed).all():
+        raise ValueError(f"start_params needs a finite value for each of {count} fixed effects.")
+    redescends = method.norms.e.redescends
+    state = high_breakdown_start(problem, rng) if redescends else reml_start(problem, method)
+    working = np.linalg.solve(problem.fixed_transform, fixed) - problem.response.centre
+    state.unknowns[problem.layout.fixed] = working
+    return state
 
 
 def _resume(problem: Problem, spec: Specification, earlier: Fit) -> WorkingState:

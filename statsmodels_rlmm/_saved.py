@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._estimator.estimates import Estimates
 from ._estimator.method import Method
-from ._estimator.ransac import RansacRecord
+from ._estimator.ransac import Ransac, RansacRecord
 from ._fit import Fit
 from ._inference.covariance import Covariance, Sandwich
 from ._inference.satterthwaite import Satterthwaite
@@ -32,6 +32,7 @@ def dump_results(results: RobustMixedLMResults) -> dict[str, Any]:
         "method": {**_fields(fit.method), "norms": fit.method.norms.state()},
         "estimates": _fields(fit.estimates),
         "ransac": _fields(fit.ransac),
+        "start": _fields(fit.start) if isinstance(fit.start, Ransac) else fit.start,
         "sandwich": _fields(results._covariance.sandwich),
         "covariance": results._covariance.matrix,
         "use_t": results.use_t,
@@ -39,6 +40,7 @@ def dump_results(results: RobustMixedLMResults) -> dict[str, Any]:
         "satterthwaite": _fields(vars(fit).get("satterthwaite")),
         "coefficient_df": known.get("_coefficient_df"),
         "weight_rows": known.get("_weight_rows"),
+        "variance_shares": known.get("_variance_shares"),
     }
 
 
@@ -53,14 +55,15 @@ def load_results(state: dict[str, Any], wrapped: bool) -> Any:
     spec = Specification.from_state(state["specification"])
     method = Method(**{**state["method"], "norms": NormSet.from_state(state["method"]["norms"])})
     ransac = RansacRecord(**state["ransac"]) if state["ransac"] else None
-    fit = Fit(spec, method, Estimates(**state["estimates"]), ransac)
+    start = Ransac(**state["start"]) if isinstance(state["start"], dict) else state["start"]
+    fit = Fit(spec, method, Estimates(**state["estimates"]), ransac, start)
     if state["satterthwaite"]:
         fit.keep(satterthwaite=Satterthwaite(**state["satterthwaite"]))
     sandwich = Sandwich(**state["sandwich"]) if state["sandwich"] else None
     covariance = Covariance(fit, sandwich, state["covariance"])
     results = wrap_results(RobustMixedLM._from_spec(spec), covariance, state["use_t"])
-    for name in ("coefficient_df", "weight_rows"):
-        if state[name] is not None:
+    for name in ("coefficient_df", "weight_rows", "variance_shares"):
+        if state.get(name) is not None:
             vars(results._results)[f"_{name}"] = state[name]
     return results if wrapped else results._results
 

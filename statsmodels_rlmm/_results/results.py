@@ -113,7 +113,8 @@ class RobustMixedLMResults(
             The default is the top cluster, or the factors of a crossed design.
         correction : {"G1", "none", "CR2", "CR3"}, optional
             The small-sample correction; "G1" by default, which multiplies by ``N / (N - 1)`` for
-            N clusters. With few clusters use "CR2" and ``use_t=True``.
+            N clusters. With few clusters use "CR2" and ``use_t=True``. "CR2" and "CR3" need one
+            set of clusters in which every random factor nests.
         use_t : bool, optional
             Use t and F distributions, with `df_satterthwaite`. The default is unchanged.
 
@@ -137,11 +138,11 @@ class RobustMixedLMResults(
         fit, covariance = self._fit, self._covariance
         if not fit.spec.has_data:
             return
-        kept = {"_weight_rows": self._weight_rows}
+        kept = {"_weight_rows": self._weight_rows, "_variance_shares": self._variance_shares}
         if self.use_t:
             kept["_coefficient_df"] = self._coefficient_df
         method = replace(fit.method, design_weights=None)
-        small = Fit(fit.spec.without_data(), method, fit.estimates, fit.ransac)
+        small = Fit(fit.spec.without_data(), method, fit.estimates, fit.ransac, fit.start)
         if "satterthwaite" in vars(fit):
             small.keep(satterthwaite=fit.satterthwaite)
         sandwich = covariance.sandwich and replace(covariance.sandwich, clusterings=())

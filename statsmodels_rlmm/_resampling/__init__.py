@@ -1,0 +1,1 @@
+"""Simulated responses, refits and bootstrap intervals."""

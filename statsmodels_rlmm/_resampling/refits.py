@@ -1,0 +1,134 @@
+"""Fits of many responses that share a design, and what became of each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design import Array
+from .._estimator.classical import maximise_likelihood
+from .._estimator.estimates import Estimates, on_boundary
+from .._estimator.fit import estimate
+from .._estimator.linearisation import Lineariser
+from .._estimator.method import Method
+from .._estimator.problem import CollinearError, Problem, Response, ZeroScaleError
+from .._estimator.ransac import Ransac, fit_by_ransac
+from .._estimator.robust import solve_robust
+from .._estimator.s_estimate import high_breakdown_start
+from .._estimator.starts import reml_start
+from .._estimator.subsamples import null_directions
+from .._inference.components import component_values
+from .outcomes import BOUNDARY, FAILED, INTERIOR, UNCONVERGED, Outcome
+
+_BREAKDOWNS = (ZeroScaleError, CollinearError, np.linalg.LinAlgError)
+Generators = Sequence[np.random.Generator]
+
+
+def parameters(fixed: Array, sigma: Array | float, factors: Sequence[Array]) -> Array:
+    """Join the fixed effects, the standard deviations and the correlations; batches lead."""
+    return np.concatenate([fixed, component_values(sigma, factors)[1]], axis=-1)
+
+
+def status_of(*fits: Estimates | None) -> str:
+    """Return the worst status among fits, where None is one that broke down."""
+    finished = [fit for fit in fits if fit is not None]
+    if len(finished) < len(fits):
+        return FAILED
+    if not all(fit.converged for fit in finished):
+        return UNCONVERGED
+    return BOUNDARY if any(fit.singular for fit in finished) else INTERIOR
+
+
+def _outcome(fit: Estimates | None) -> Outcome:
+    return status_of(fit), parameters(fit.fixed, fit.sigma, fit.factors) if fit else np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Refitter:
+    """An estimator, with its kind of start, on one design."""
+
+    problem: Problem
+    method: Method
+    start: Ransac | str | None = None
+
+    @property
+    def batch(self) -> int:
+        """The number of responses that `estimates` should get at once."""
+        return int(np.clip(100_000 // self._footprint, 1, 10))
+
+    @property
+    def parameter_batch(self) -> int:
+        """The number of responses that `parameters` should get at once."""
+        if not self.method.classical:
+            return self.batch
+        return int(np.clip(1_000_000 // self._footprint, 1, 250))
+
+    @property
+    def _footprint(self) -> int:
+        layout = self.problem.layout
+        core = layout.n_crossed + layout.n_fixed
+        return layout.nobs + layout.n_nested * layout.rows.shape[1] + core**2
+
+    def estimates(self, responses: Array, generators: Generators) -> Iterator[Estimates | None]:
+        """Fit each row of `responses`, giving None for one that breaks down."""
+        lineariser = Lineariser(self.problem, self.method)
+        for endog, generator in zip(responses, generators, strict=True):
+            try:
+                yield self._fit(self.problem.with_endog(endog), lineariser, generator)
+            except _BREAKDOWNS:
+                lineariser = Lineariser(self.problem, self.method)
+                yield None
+
+    def subset_estimates(self, rows: Array) -> Estimates | None:
+        """Fit the design's own response on a mask of the rows, giving None if that breaks down."""
+        eta = self.method.design_weights
+        method = replace(self.method, design_weights=None if eta is None else eta[rows])
+        try:
+            problem = Problem(self.problem.design.take(rows))
+            return self._fit(problem, Lineariser(problem, method), np.random.default_rng(0))
+        except _BREAKDOWNS:
+            return None
+
+    def parameters(self, responses: Array, generators: Generators) -> list[Outcome]:
+        """Return the status and the `parameters` of the fit of each row of `responses`."""
+        if self.method.classical:
+            with suppress(*_BREAKDOWNS):  # If one fit spoils the batch, they are made one by one.
+                return self._maximise_together(self.problem.standardise(responses))
+        return [_outcome(fit) for fit in self.estimates(responses, generators)]
+
+    def subset_parameters(self, subsets: Array) -> list[Outcome]:
+        """Return the same for the design's own response, on each mask of the rows."""
+        exog = self.problem.layout.exog
+        if self.method.classical and not any(null_directions(exog, rows).size for rows in subsets):
+            with suppress(*_BREAKDOWNS):
+                return self._maximise_together(self.problem.response, subsets)
+        return [_outcome(self.subset_estimates(rows)) for rows in subsets]
+
+    def _fit(self, problem: Problem, lineariser: Lineariser, rng: np.random.Generator) -> Estimates:
+        method = lineariser.method
+        if method.classical:
+            return estimate(problem, method)
+        if isinstance(self.start, Ransac):
+            return fit_by_ransac(problem, method, self.start, rng)[0]
+        state = high_breakdown_start(problem, rng) if self.start else reml_start(problem, method)
+        return solve_robust(lineariser, problem, state)
+
+    def _maximise_together(self, response: Response, subsets: Array | None = None) -> list[Outcome]:
+        problem, method = self.problem, self.method
+        reml = method.name == "REML"
+        fit = maximise_likelihood(
+            problem, response, reml, None, method.maxiter, method.tol, subsets
+        )
+        fixed = (
+            response.centre + fit.unknowns[:, problem.layout.fixed]
+        ) @ problem.fixed_transform.T
+        factors = [term.transform @ u for term, u in zip(problem.terms, fit.factors, strict=True)]
+        status = np.select(
+            [fit.zero_scale, ~fit.converged, on_boundary(problem, fit.factors)],
+            [FAILED, UNCONVERGED, BOUNDARY],
+            INTERIOR,
+        )
+        return list(zip(status.tolist(), parameters(fixed, fit.sigma, factors), strict=True))

@@ -1,0 +1,216 @@
+"""What `bootstrap` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._design import Array
+from .._options import check_choice, check_fraction
+from .._results.render import Summary
+from .._results.summary import number
+from .._spec.errors import listing, warn
+from .intervals import Jackknife, bca_limits, percentile_limits
+from .outcomes import BOUNDARY, FAILED, STATUSES, UNCONVERGED, Outcomes
+
+_CLASSICAL = ("ML", "REML")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How the replicates were made."""
+
+    kind: str
+    multipliers: str | None
+    method: str  # of the fit
+    refit: str  # of the replicates
+    n_fixed: int
+    clusters: str
+    jackknife: Jackknife | str  # or the reason why there is none
+
+
+class BootstrapResults:
+    """The replicates of a bootstrap, and the intervals that follow from them.
+
+    The parameters are the fixed effects, then the rows of ``variance_components()`` as standard
+    deviations and correlations.
+
+    Attributes
+    ----------
+    nsim : int
+        The number of replicates drawn.
+    n_failed : int
+        How many refits broke down. They are left out of the intervals.
+    n_unconverged : int
+        How many did not converge. They are left out too.
+    n_boundary : int
+        How many have a variance of 0 or a correlation at its limit. They are kept.
+    """
+
+    def __init__(self, estimates: pd.Series, outcomes: Outcomes, plan: Plan) -> None:
+        self._estimates, self._outcomes, self._plan = estimates, outcomes, plan
+        self.nsim, self.n_boundary = len(outcomes.status), outcomes.count(BOUNDARY)
+        self.n_failed, self.n_unconverged = outcomes.count(FAILED), outcomes.count(UNCONVERGED)
+
+    @property
+    def estimates(self) -> pd.Series:
+        """The parameters of the original fit."""
+        return self._estimates.copy()
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """A row for each replicate, and a column for each parameter.
+
+        Failed and unconverged rows are NaN, as is a correlation with an effect of variance 0.
+        """
+        return pd.DataFrame(self._outcomes.values.copy(), columns=self._estimates.index)
+
+    @property
+    def status(self) -> pd.Series:
+        """How each refit ended: "interior", "boundary", "unconverged" or "failed"."""
+        return pd.Series(pd.Categorical(self._outcomes.status, STATUSES), name="status")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each parameter's replicates."""
+        return self.replicates.std()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Compute an interval for each parameter.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"percentile", "bca"}
+            Quantiles of the replicates, or their bias-corrected and accelerated version. On
+            first use, "bca" refits the model without each cluster, or without each of 100 sets
+            of clusters if there are more.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1. There is a warning if an estimate
+            lies outside its own interval.
+        """
+        limits = self._limits(alpha, method)
+        for doubt in self._doubts(limits):
+            warn(doubt)
+        return limits
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
+        """Tabulate the estimates with their bootstrap standard errors and intervals.
+
+        Parameters
+        ----------
+        alpha, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            It prints as text, and has ``as_html()``, ``as_latex()`` and ``tables``.
+        """
+        plan, limits = self._plan, self._limits(alpha, method)
+        scheme = f"wild ({plan.multipliers.title()})" if plan.multipliers else plan.kind
+        header = [
+            ["Scheme:", scheme, "Replicates:", self.nsim],
+            ["Fit, refits:", f"{plan.method}, {plan.refit}", "On the boundary:", self.n_boundary],
+            ["Clusters:", plan.clusters or "none", "Not converged:", self.n_unconverged],
+            ["Intervals:", "BCa" if method == "bca" else method, "Failed:", self.n_failed],
+        ]
+        table = pd.DataFrame(
+            np.column_stack([self._estimates, self.bse, limits]),
+            self._estimates.index,
+            ["Estimate", "Std.Err.", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
+        )
+        summary = Summary()
+        summary.title = "Bootstrap Results"
+        summary.add_df(pd.DataFrame(header), index=False, header=False, align="l")
+        summary.add_df(table.apply(lambda column: column.map(number)), align="lr")
+        for doubt in self._doubts(limits):
+            summary.add_text(doubt)
+        return summary
+
+    def plot(self, alpha: float = 0.05, method: str = "percentile", fig: Any = None) -> Any:
+        """Draw each parameter's replicates, with its estimate and interval.
+
+        Parameters
+        ----------
+        alpha, method
+            As in `conf_int`.
+        fig : matplotlib.figure.Figure, optional
+            The figure to draw in.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from .._plots.bootstrap import plot_bootstrap
+
+        return plot_bootstrap(self.replicates, self.estimates, self._limits(alpha, method), fig)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @cached_property
+    def _acceleration(self) -> Array:
+        if isinstance(self._plan.jackknife, str):
+            raise ValueError(self._plan.jackknife)
+        return self._plan.jackknife.acceleration(len(self._estimates))
+
+    def _limits(self, alpha: float, method: str) -> pd.DataFrame:
+        alpha, values = check_fraction("alpha", alpha), self._outcomes.values
+        if check_choice("method", method, ("percentile", "bca")) == "percentile":
+            limits = percentile_limits(values, alpha)
+        else:
+            limits = bca_limits(values, self._estimates.to_numpy(), self._acceleration, alpha)
+        return pd.DataFrame(limits, self._estimates.index)
+
+    def _doubts(self, limits: pd.DataFrame) -> list[str]:
+        """Return what a reader of these intervals must know."""
+        if not len(self._outcomes.usable):
+            return ["No replicate could be fitted, so there are no intervals."]
+        doubts, estimates = [], self._estimates
+        if self._plan.multipliers == "rademacher":
+            doubts.append(
+                "Rademacher multipliers hardly change the variances, so only the intervals of the "
+                "fixed effects are valid. Use multipliers='mammen' for the rest."
+            )
+            estimates, limits = (each.iloc[: self._plan.n_fixed] for each in (estimates, limits))
+        slack = 1e-9 * estimates.abs()
+        outside = (estimates + slack < limits[0]) | (estimates - slack > limits[1])
+        if outside.any():
+            names = listing(estimates.index[outside])
+            doubts.append(f"The estimate of {names} lies outside its own interval. {self._advice}")
+        if (undefined := limits[0].isna() & estimates.notna()).any():
+            doubts.append(
+                f"The estimate of {listing(estimates.index[undefined])} lies outside all its "
+                f"replicates, so it has no such interval. {self._advice}"
+            )
+        return doubts
+
+    @property
+    def _advice(self) -> str:
+        plan = self._plan
+        if plan.kind == "wild" and plan.refit in _CLASSICAL and plan.method not in _CLASSICAL:
+            return (
+                f"Wild samples keep the outliers, which {plan.refit} refits do not resist, so they "
+                "aim at other variances than the robust fit. Use refit='robust' or "
+                "kind='parametric'."
+            )
+        options = []
+        if plan.refit != plan.method:
+            same = plan.method.lower() if plan.method in _CLASSICAL else "robust"
+            options.append(f"refit={same!r}")
+        if plan.kind == "wild":
+            options.append("kind='parametric'")
+        return f"The replicates are off centre. Use {' or '.join(options) or 'a larger nsim'}."
