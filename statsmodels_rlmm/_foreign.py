@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.mixed_linear_model import MixedLMResults
 
+from ._design import Array
 from ._estimator.estimates import WorkingState, to_estimates
 from ._estimator.method import Method
 from ._estimator.problem import Problem
@@ -32,8 +33,10 @@ def as_fit(results: Any, what: str = "results") -> Fit:
     components = dict(zip(inner.model.exog_vc.names, np.asarray(inner.vcomp), strict=True))
     factors = []
     for labels, term in zip(spec.terms, problem.terms, strict=True):
-        is_main = isinstance(labels, BlockLabels)
-        covariance = np.asarray(inner.cov_re) if is_main else [[components[labels.group]]]
+        if isinstance(labels, BlockLabels):
+            covariance = _kept_covariance(inner, labels.picks)
+        else:
+            covariance = np.array([[components[labels.name]]])
         undo = np.linalg.inv(term.transform)
         sizes, axes = np.linalg.eigh(undo @ covariance @ undo.T / inner.scale)
         factor = lower_factor(axes * np.sqrt(np.maximum(sizes, 0)))
@@ -45,3 +48,12 @@ def as_fit(results: Any, what: str = "results") -> Fit:
     estimates = to_estimates(problem, state, system.fixed_inverse(), converged, 0, llf)
     method = Method("REML" if inner.reml else "ML", least_squares(len(factors)))
     return Fit(spec, method, estimates).keep(problem=problem)
+
+
+def _kept_covariance(results: Any, kept: Array) -> Array:
+    """Return `cov_re`, with the effects of aliased columns moved to the kept ones."""
+    covariance, columns = np.asarray(results.cov_re), np.asarray(results.model.exog_re)
+    if len(kept) == len(covariance):
+        return covariance
+    moved = np.linalg.lstsq(columns[:, kept], columns, rcond=None)[0]
+    return moved @ covariance @ moved.T

@@ -138,13 +138,14 @@ def test_different_effects_stay_apart():
 
 def test_each_fit_keeps_its_own_numbers(sleep):
     theirs = mixedlm("Reaction ~ Days", sleep, groups="Subject", re_formula="~Days")
-    ours = rlmm(SLOPE, sleep).fit().get_robustcov_results(correction="none")
+    ours = rlmm(SLOPE, sleep).fit().get_robustcov_results(correction="CR3")
     table = compare(theirs, ours)
     assert_allclose(table.params.T, [theirs.fe_params, ours.params], rtol=1e-14)
     assert_allclose(table.bse.T, [theirs.bse_fe, ours.bse], rtol=1e-14)
     assert_allclose(table.sd_corr["MixedLM"].iloc[:2] ** 2, np.diag(theirs.cov_re))
     assert_allclose(table.sd_corr["DAStau"], ours.variance_components()["sd_corr"])
-    assert "cluster (none)" in str(table)
+    assert "cluster (CR3)" in str(table)
+    assert "smoothed Huber (k=5.14" in str(table)
 
 
 def test_saved_and_slimmed_fits(sleep):

@@ -65,7 +65,9 @@ def build(kind, name):
 def theirs(name, reml):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return build(sm.MixedLM, name).fit(reml=reml, method="bfgs", gtol=1e-7)
+        # MixedLM's gradient methods stop short of the maximum of the crossed model.
+        options = {"method": "nm"} if name == "crossed" else {"gtol": 1e-6}
+        return build(sm.MixedLM, name).fit(reml=reml, **options)
 
 
 def assert_alike(actual, expected):

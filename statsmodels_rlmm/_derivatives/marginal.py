@@ -87,10 +87,10 @@ class Marginal:
         if direction is None:
             return 1 - selected_inverse(self._system, not self.reml).row_forms()
         change = self._spherical(direction)
-        return sum(
-            np.einsum("ij,ij->i", self._solved_parts[j] @ change, self.parts[j].values)
-            for j in self.problem.terms[direction.term].parts
-        )
+        total = np.zeros(self.layout.nobs)
+        for j in self.problem.terms[direction.term].parts:
+            total += np.einsum("ij,ij->i", self._solved_parts[j] @ change, self.parts[j].values)
+        return total
 
     def gradients(self, solved: Array) -> list[Array]:
         """Return the log-likelihood's gradient in each term's working covariance.
@@ -140,7 +140,7 @@ class Marginal:
     def _block_sums(self, solved: Sequence[Array]) -> list[Array]:
         """Return each term's sum of the diagonal blocks of ``G' S G``, which is ``I - C``."""
         return [
-            sum(solved[j].T @ self.parts[j].values for j in term.parts)
+            np.sum([solved[j].T @ self.parts[j].values for j in term.parts], axis=0)
             for term in self.problem.terms
         ]
 

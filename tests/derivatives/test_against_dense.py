@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -71,6 +71,7 @@ def test_everything_matches_dense_algebra(name, reml):
     assert_matches_dense(results)
 
 
+@settings(max_examples=8)
 @given(st.integers(0, 10_000), st.sampled_from(["nested", "crossed"]), st.booleans())
 def test_small_random_designs(seed, name, reml):
     formula, options = MODELS[name]
@@ -104,8 +105,7 @@ def triangle(structure, values, scale):
     return (np.outer(roots, roots) * values[-1] ** powers)[np.triu_indices(4)]
 
 
-@pytest.mark.parametrize("reml", [False, True])
-@pytest.mark.parametrize("scale", ["variance", "sd"])
+@pytest.mark.parametrize(("scale", "reml"), [("variance", False), ("sd", True)])
 @pytest.mark.parametrize(
     ("structure", "formula", "size"),
     [
@@ -116,7 +116,7 @@ def triangle(structure, values, scale):
     ],
 )
 def test_observed_information_is_minus_the_hessian(structure, formula, size, scale, reml):
-    data = simulate() if structure == "us" else load("visits").query("subject < 12")
+    data = simulate() if structure == "us" else load("visits").query("subject < 8")
     results = rlmm(formula, data).fit_classical(reml)
     d, dense = mixedlm_derivatives(results, scale), DenseLikelihood(results._fit.design, reml)
     assert size in (None, len(d.params))

@@ -84,6 +84,21 @@ def test_mixedlm_components():
     assert_allclose(theirs.cov_sandwich(), ours.cov_sandwich(), rtol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"re_formula": "1", "vc_formula": {"Subject": "0 + Days"}},
+        {"re_formula": "Days + I(2 * Days)"},
+    ],
+    ids=["component named like the groups", "aliased random column"],
+)
+def test_unusual_mixedlm_keeps_its_likelihood(options):
+    model = smf.mixedlm("Reaction ~ Days", load("sleepstudy"), groups="Subject", **options)
+    results = model.fit(method="bfgs", maxiter=1)
+    assert_allclose(mixedlm_derivatives(results).loglike_obs.sum(), results.llf, rtol=1e-9)
+
+
 def test_sd_scale_is_the_delta_method(ml):
     variance, sd = mixedlm_derivatives(ml), mixedlm_derivatives(ml, scale="sd")
     assert list(sd.params.index[2:4]) == [
