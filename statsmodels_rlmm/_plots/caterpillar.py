@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from .._design import Array
 from .._fit import Fit
+from .._inference.prediction_error import effect_errors
 from .._options import check_choice
 from . import canvas
 
@@ -35,8 +36,6 @@ def plot_ranef(
     by_group = fit.spec.layout.by_group
     effects, weights = by_group(fit.effects), by_group(fit.block_weights)
     chosen = _choose(effects, group, effect)
-    from .._inference.prediction_error import effect_errors
-
     errors = by_group(effect_errors(fit))
     if ax is None:
         chosen = chosen[: canvas.panel_count(len(chosen), "Choose some with group or effect.")]
@@ -83,6 +82,8 @@ def _draw(ax: Axes, values: Array, margins: Array, weights: Array, levels: pd.In
     ax.axvline(0, **canvas.GUIDE)
     canvas.scatter_by_weight(ax, values, ranks, weights)
     ax.locator_params(axis="x", nbins=5)
+    if not (values.any() or margins.any()):
+        ax.set_xlim(-1, 1)
     if few:
         ax.set_yticks(ranks, map(canvas.literal, levels), fontsize="small")
         ax.set_ylim(0.3, len(values) + 0.7)

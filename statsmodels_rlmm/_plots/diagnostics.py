@@ -44,6 +44,9 @@ class _Panel:
         ax.set_title(self.title, fontsize="medium")
         ax.locator_params(nbins=5)
         ax.margins(0.08)
+        for values, set_limits in ((self.x, ax.set_xlim), (self.y, ax.set_ylim)):
+            if not values.any():
+                set_limits(-1, 1)
 
 
 def plot_diagnostics(fit: Fit, kinds: Sequence[str], n_labels: int, fig: Figure | None) -> Figure:

@@ -20,7 +20,8 @@ from .algebra import Terms
 from .errors import FormulaError, listing, show, warn
 from .expression import Expression, Value, Variables
 from .factors import encode, match
-from .values import numbers, require_finite, warn_if_alike, warn_if_numbers
+from .misreads import warn_about_labels, warn_if_numbers
+from .values import numbers, require_finite
 
 Evaluated = Mapping[str, tuple[Expression, Value]]
 # For each term, its subterms; for each of those, its factors and whether all levels get a column.
@@ -92,7 +93,7 @@ class Basis:
             if value.categorical:
                 data[code], levels[code] = learn_levels(value, keep_unused=check_width is None)
                 if check_width:
-                    _warn_about_levels(expression, value, levels[code])
+                    _warn_about_levels(expression, value, data[code], levels[code])
             else:
                 require_finite(value.data, repr(expression.name))
                 data[code] = value.data
@@ -207,11 +208,13 @@ def _known_codes(column: pd.Series, levels: pd.Index) -> Array:
     return codes
 
 
-def _warn_about_levels(expression: Expression, value: Value, levels: pd.Index) -> None:
+def _warn_about_levels(
+    expression: Expression, value: Value, codes: Array, levels: pd.Index
+) -> None:
     declared = isinstance(value.data.dtype, pd.CategoricalDtype) or expression.code[:2] == "C("
     if not declared:
         warn_if_numbers(levels, expression.code)
-    warn_if_alike(levels, expression.name)
+    warn_about_labels(codes, levels, expression.name)
     if len(levels) == 1:
         warn(f"{expression.name!r} has the single level {show(levels[0])}, so it has no contrasts.")
 

@@ -20,8 +20,9 @@ from .matrices import (
     group_name,
     rows_by_group,
 )
+from .misreads import warn_about_labels
 from .table import take
-from .values import numbers, require_finite, warn_if_alike
+from .values import numbers, require_finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +126,7 @@ def _from_codes(
             require_finite(value.data, repr(expression.name))
             continue
         codes, levels = learn_levels(value, keep_unused=True)
-        warn_if_alike(levels, expression.name)
+        warn_about_labels(codes, levels, expression.name)
         factors[code] = Factor.from_codes(code, codes, levels, expression)
         # Unless the type declares the levels, each group's first level is its reference.
         first = np.zeros(groups.n_levels, np.intp)

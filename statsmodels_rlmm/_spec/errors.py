@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import itertools
+import re
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -57,4 +59,22 @@ def no_column(name: str, columns: Iterable[Any]) -> str:
     folded = {column.strip().casefold(): column for column in names}
     close = difflib.get_close_matches(name.casefold(), folded, n=1)
     hint = f"Did you mean {folded[close[0]]!r}?" if close else f"Its columns: {listing(names)}."
-    return f"The data has no column {name!r}. {hint}"
+    return f"The data has no column {name!r}. {_misread_header(name, names, bool(close)) or hint}"
+
+
+def _misread_header(name: str, names: list[str], has_close: bool) -> str | None:
+    """Recognise the columns of a file that was read with the wrong separator or header row."""
+    for column, separator in itertools.product(names, ";\t,|"):
+        fields = [field.strip(" \"'") for field in column.split(separator)]
+        if len(fields) > 1 and name in fields:
+            return (
+                f"It has one named {column[:_CONTEXT]!r}, so the file was not split into columns. "
+                f"Pass sep={separator!r} to read_csv."
+            )
+    unnamed = sum(bool(re.fullmatch(r"Unnamed: [1-9]\d*", column)) for column in names)
+    if not has_close and names and (2 * unnamed >= len(names) or len(names) == 1):
+        return (
+            f"Its columns: {listing(names)}. If it comes from a file whose header is not the "
+            "first line, see read_csv's option skiprows."
+        )
+    return None

@@ -26,6 +26,7 @@ _ARITHMETIC = (
     *(ast.Name, ast.Load, ast.Constant, ast.BinOp, ast.UnaryOp),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
 )
+_MUTABLE = (list, dict, set, np.ndarray, pd.Series)
 _NAN_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
 
 
@@ -67,7 +68,8 @@ class Expression:
             elif name == _column_name(_parse(code)):
                 raise FormulaError(no_column(name, table.columns))
             elif name in namespace:
-                captured[name] = namespace[name]
+                value = namespace[name]
+                captured[name] = value.copy() if isinstance(value, _MUTABLE) else value
             elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
                 problem = _no_function(name) if called else no_column(name, table.columns)
                 raise FormulaError(f"Cannot evaluate {code!r}. {problem}")

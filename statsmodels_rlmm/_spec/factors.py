@@ -11,7 +11,8 @@ import pandas as pd
 
 from .._design import Array
 from .expression import Expression
-from .values import plain, warn_if_alike
+from .misreads import warn_about_labels
+from .values import plain
 
 
 def encode(column: pd.Series, declared_order: bool = False) -> tuple[Array, pd.Index]:
@@ -92,7 +93,7 @@ class Factor:
     @classmethod
     def from_column(cls, name: str, column: pd.Series, source: Expression | None) -> Factor:
         codes, levels = encode(plain(column).rename(name))
-        warn_if_alike(levels, name)
+        warn_about_labels(codes, levels, name)
         return cls.from_codes(name, codes, levels, source)
 
     @classmethod

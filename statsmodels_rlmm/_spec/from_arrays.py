@@ -117,6 +117,8 @@ def _as_matrix(values: Any, what: str) -> Any:
 def _kept_matrix(values: Any, what: str, rows: Rows) -> tuple[Array, list[str]]:
     """Return the kept rows of `exog` or `exog_re`, with statsmodels' column names."""
     matrix = numbers(rows.take(values), what)
+    if isinstance(values, np.ndarray) and np.may_share_memory(matrix, values):
+        matrix = matrix.copy(order="K")
     names = [f"{'x' if what == 'exog' else 'x_re'}{j + 1}" for j in range(matrix.shape[1])]
     if isinstance(values, pd.DataFrame):
         names = [str(name) for name in values.columns]

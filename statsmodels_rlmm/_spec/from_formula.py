@@ -151,7 +151,7 @@ def _evaluate(
         expression = expressions[code].learn(variables)
         return expression, expression.evaluate(variables, len(rows), as_labels)
 
-    variables = {name: plain(rows.take(column)) for name, column in columns.items()}
+    variables = {name: plain(rows.take(column)).copy() for name, column in columns.items()}
     values = {key: evaluate(*key) for key in wanted}
     gaps = {e.code: missing_rows(value.data) for e, value in values.values() if not e.is_column}
     gaps = {code: mask for code, mask in gaps.items() if mask.any()}

@@ -102,7 +102,9 @@ class _Recipes:
         evaluated = {}
         for code in {code for term in terms for code in term}:
             expression = Expression.bind(code, self.table, self.namespace)
-            self.variables |= {name: plain(self.table[name]) for name in expression.variables}
+            self.variables |= {
+                name: plain(self.table[name]).copy() for name in expression.variables
+            }
             expression = expression.learn(self.variables)
             evaluated[code] = expression, expression.evaluate(self.variables, len(self.table.index))
         return evaluated

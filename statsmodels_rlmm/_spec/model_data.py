@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
 from .._compat import FormulaInfoNames
+from . import consumers
 from .specification import Specification
 
 
@@ -16,14 +18,13 @@ class _FormulaData(FormulaInfoNames, PandasData):
 
     spec: Specification
 
-    @property
+    @cached_property
     def frame(self) -> pd.DataFrame | None:
-        return self.spec.frame
+        return consumers.frame(self.spec)
 
     @property
     def formula_info(self) -> Any:
-        # Inherited tests slice the parameters by this, which aliased columns would shift.
-        return None if self.spec.dropped_columns else self.spec.fixed.design_info
+        return consumers.design_info(self.spec)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self.spec.state(),)

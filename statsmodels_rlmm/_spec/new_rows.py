@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 # The term's block that each row meets (-1 if unseen), and the row's (n, dim) values.
 NewPart = tuple[Array, Array]
+_PACKED = ("model matrix", "model offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,10 +138,23 @@ class Reader:
         return [(lookup[owners, j], values[:, [j]]) for j in range(width)]
 
 
+def pack(rows: NewRows) -> Array:
+    """Join the fixed columns and the offset in one array, which `new_rows` reads back."""
+    matrix, offset = _PACKED
+    packed = np.zeros(len(rows.exog), [(matrix, float, rows.exog.shape[1:]), (offset, float)])
+    packed[matrix], packed[offset] = rows.exog, 0 if rows.offset is None else rows.offset
+    return packed
+
+
 def new_rows(
     spec: Specification, exog: Any, include_re: bool, groups: Any, exog_re: Any, use_offset: bool
 ) -> NewRows:
     """Build new rows from a frame, dict or Series of variables, or from a model matrix."""
+    if isinstance(exog, np.ndarray) and exog.dtype.names == _PACKED and not include_re:
+        columns, offset = (exog[name] for name in _PACKED)
+        return NewRows(
+            columns, None, offset if use_offset else None, None, missing_rows(columns), None
+        )
     fixed, layout = spec.fixed, spec.layout
     exog = without_series(exog, fixed)
     by_formula = fixed.basis is not None and is_table(exog)

@@ -12,6 +12,9 @@ from .._design import Array
 from .errors import no_column
 from .values import as_column, is_polars
 
+# From pandas 3 on, edits of the caller's frame do not reach a shallow copy.
+_COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
 
 def is_table(data: Any) -> bool:
     if isinstance(data, np.ndarray):
@@ -74,7 +77,7 @@ class Table:
             self.labelled = any(isinstance(value, pd.Series) for value in data.values())
             self._data = self._read_mapping(data)
         else:
-            self._data = pd.DataFrame(data).copy(deep=False)
+            self._data = pd.DataFrame(data).copy(deep=not _COPY_ON_WRITE)
         self.index: pd.Index = getattr(self._data, "index", pd.RangeIndex(len(self._data)))
         self.columns = list(self._data.columns)
 
@@ -92,7 +95,7 @@ class Table:
         if len(set(sizes.values())) > 1:
             raise ValueError(f"The columns of the data differ in length: {sizes}.")
         index = None if self.labelled else pd.RangeIndex(max(sizes.values(), default=1))
-        return pd.DataFrame(columns, index=index, copy=False)
+        return pd.DataFrame(columns, index=index, copy=True)
 
     def __contains__(self, name: str) -> bool:
         return name in self.extras or name in self.columns

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,10 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from .._design import Array
-from .errors import show, warn
+from .errors import show
+from .misreads import warn_about_response
 
-_NUMBER_LIKE = re.compile(r"\s*[-+\u2212]?[$\u20ac\u00a3]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 _OBJECT_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
-_SAMPLE = 1000
 
 
 def is_polars(data: Any) -> bool:
@@ -106,7 +104,10 @@ def not_numeric(values: pd.Series, what: str) -> str:
             "see read_csv's options decimal, thousands and na_values."
         )
     example = next((value for value in distinct if isinstance(value, str)), distinct.iloc[0])
-    return f"{start} holds numbers as text, such as {show(example)}. Use pandas.to_numeric."
+    return (
+        f"{start} holds numbers as text, such as {show(example)}. Use pandas.to_numeric. In a "
+        "file, one row of units or notes turns a column into text; see read_csv's skiprows."
+    )
 
 
 def require_finite(values: Array, what: str) -> None:
@@ -122,39 +123,5 @@ def response(values: Any, name: str) -> Array:
     what = f"The response {name!r}"
     endog = numbers(as_column(values, what), what).copy()
     require_finite(endog, what)
-    low, high = endog.min(), endog.max()
-    if low == 0 and high == 1 and np.all((endog == 0) | (endog == 1)):
-        warn(f"{what} takes only the values 0 and 1, but this model is for continuous responses.")
+    warn_about_response(endog, what)
     return endog
-
-
-def warn_if_numbers(levels: pd.Index, name: str) -> None:
-    """Warn about a text predictor whose values mostly look like numbers."""
-    sample = list(levels[:: max(len(levels) // _SAMPLE, 1)])
-    if not any(isinstance(level, str) for level in sample):
-        return
-    others = [level for level in sample if not _NUMBER_LIKE.fullmatch(str(level))]
-    if 2 * len(others) < len(sample):
-        example = others[0] if others else sample[-1]
-        warn(
-            f"The predictor {name!r} is text (such as {show(example)}), although its values mostly "
-            f"look like numbers, so it becomes a factor with {len(levels)} levels. Convert it to "
-            f"numbers, or write C({name}) if it is a factor."
-        )
-
-
-def warn_if_alike(levels: pd.Index, name: str) -> None:
-    """Warn about labels that are blank, or differ only in case, spaces or type."""
-    if infer_dtype(levels) not in ("string", "mixed", "mixed-integer"):
-        return
-    folded = levels.astype(object).map(str) if levels.dtype == object else levels
-    folded = folded.str.strip().str.lower()
-    repeated = folded.duplicated()
-    if repeated.any():
-        first, second = levels[folded == folded[repeated.argmax()]][:2]
-        warn(
-            f"{name!r} has labels that differ only in case, surrounding spaces or type, such as "
-            f"{show(first)} and {show(second)}. They count as different levels."
-        )
-    if (folded == "").any():
-        warn(f"{name!r} has a blank label, which counts as a level and not as a missing value.")

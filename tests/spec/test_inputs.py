@@ -27,7 +27,7 @@ def test_complete_cases(holed):
     complete = holed[holed.w != 0].dropna()
     assert_same_design(model, rlmm(formula, complete, weights="w", offset="o"))
     assert (model._spec.n_dropped, model._spec.n_zero_weight) == (7, 2)
-    pd.testing.assert_frame_equal(model.data.frame, complete)
+    pd.testing.assert_frame_equal(model.data.frame, complete.astype({"f": "category"}))
     pd.testing.assert_frame_equal(holed, before)
     for values in ("s", holed.s, complete.s, holed.s.to_numpy(), list(complete.s)):
         pd.testing.assert_series_equal(
