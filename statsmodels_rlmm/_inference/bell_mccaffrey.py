@@ -51,10 +51,14 @@ class Adjustment:
         self._exog, solved = exog @ self._units, solved @ self._units
         self._image = np.empty(exog.shape)  # V g
         self.saturated = np.zeros(codes.max() + 1, bool)
-        for clusters, rows in batches(codes, exog.shape[1]):
-            batch = _Batch(gather(self._exog, rows), gather(solved, rows))
+        width = exog.shape[1]
+        for clusters, rows in batches(codes, width):
+            own = gather(self._exog, rows)
+            # A cluster of fewer than p rows is worked on in the span of those rows.
+            span = np.eye(width) if rows.shape[1] >= width else np.linalg.qr(own.swapaxes(1, 2))[0]
+            batch = _Batch(own @ span, gather(solved, rows) @ span)
             image = batch.cr2(random.take(rows)) if correction == "CR2" else batch.cr3()
-            self._image[rows[rows >= 0]] = image[rows >= 0]
+            self._image[rows[rows >= 0]] = (image @ span.swapaxes(-1, -2))[rows >= 0]
             self.saturated[clusters] = batch.null.any(axis=(1, 2))
         self._loadings = random.solve(self._image)  # g
 

@@ -9,7 +9,7 @@ from .._estimator.effects import LEAST_CURVATURE, block_stiffness
 from .._estimator.weights import block_weight
 from .effects_jacobian import EffectsJacobian
 
-_LEAST_PENALTY = 1e-6
+_LEAST_PENALTY = 1e-10  # for a block of weight 0
 
 
 class Curvature:

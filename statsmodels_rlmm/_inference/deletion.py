@@ -12,7 +12,7 @@ from .clusters import batches, cells, gather, is_nested, totals
 from .curvature import Curvature
 from .effects_jacobian import EffectsJacobian
 
-UNDETERMINED = 1e-8  # a share of the information that counts as none
+UNDETERMINED = 1e-7  # a share of the information that counts as none
 _LONGEST_STEP = 4.0  # as a multiple of the step of reweighted least squares
 
 

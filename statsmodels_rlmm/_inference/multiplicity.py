@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
@@ -13,6 +15,7 @@ METHODS = (
     *("tukey", "none", "bonferroni", "sidak", "holm", "holm-sidak", "hs", "simes-hochberg"),
     *("hommel", "fdr_bh", "fdr_by", "fdr_tsbh", "fdr_tsbky", "fdr_gbs"),
 )
+_range_of = lru_cache(maxsize=8)(StudentizedRange)
 
 
 def adjust(
@@ -24,7 +27,7 @@ def adjust(
     """
     sizes, count = np.abs(statistics), len(statistics)
     if method == "tukey" and n_means > 2:
-        law = StudentizedRange(n_means)
+        law = _range_of(n_means)
         return law.sf(np.sqrt(2) * sizes, df), law.isf(alpha, df) / np.sqrt(2)
     pvalues = 2 * stats.t.sf(sizes, df)
     if method in ("tukey", "none"):

@@ -14,7 +14,7 @@ from .._solver.blocks import chunks
 
 _WIDEST = 50.0  # a wider range of standard normal values has a probability below 1e-270
 _NODES = 600
-_BISECTIONS = 26
+_BISECTIONS = 12
 
 
 class StudentizedRange:
@@ -52,4 +52,5 @@ class StudentizedRange:
             middle = np.sqrt(low * high)
             short = self.sf(middle, distinct) > alpha
             low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.sqrt(low * high)[inverse]
+        above, below = self.sf(low, distinct), self.sf(high, distinct)
+        return (low + (high - low) * (above - alpha) / (above - below))[inverse]
