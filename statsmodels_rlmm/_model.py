@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.base.model import Model
 from statsmodels.robust.norms import RobustNorm
@@ -250,9 +251,10 @@ class RobustMixedLM(Model):
         integration : {"hermite", "accurate"}
             DAStau's quadrature. "hermite" reproduces robustlmm, and inflates the residual
             standard deviation by up to 2% when groups are long. "accurate" does not.
-        start_params : results, "ransac", Ransac or "robust", optional
-            An earlier fit of this model (by MixedLM too), the RANSAC search, or an S-estimate of
-            the fixed part. The default is REML. The start matters for redescending norms.
+        start_params : results, array_like, "ransac", Ransac or "robust", optional
+            An earlier fit of this model (by MixedLM too), values of the fixed effects, the RANSAC
+            search, or an S-estimate of the fixed part. The default is REML. The start matters for
+            redescending norms.
         cov_type : {"nonrobust", "cluster"}
             The covariance of the fixed effects: model-based, or the cluster sandwich.
         cov_kwds : dict, optional
@@ -381,6 +383,8 @@ def _read_start(given: Any) -> Start:
     if isinstance(given, str):
         check_choice("start_params", given, ("ransac", "robust"))
         return Ransac() if given == "ransac" else given
+    if pd.api.types.is_list_like(given) and np.asarray(given).dtype.kind in "iuf":
+        return np.array(given, dtype=float)
     return as_fit(given, "start_params, unless it is 'ransac' or 'robust',")
 
 
