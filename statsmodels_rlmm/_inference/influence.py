@@ -14,7 +14,7 @@ from scipy import sparse
 from .._design import Array
 from .._solver import Factorization, selected_inverse
 from .clusters import totals
-from .components import component_slopes, component_values
+from .components import component_labels, component_slopes, component_values
 from .deletion import cluster_deletion
 from .inverse_forms import scaling_matrix
 from .jacobian import sigma_equation
@@ -203,6 +203,8 @@ def joint_distances(fit: Fit, fixed: Array, variance: Array) -> Array:
 def component_changes(fit: Fit, variance: Array) -> Array:
     """Carry changes in the variance parameters over to standard deviations and correlations."""
     changes = component_slopes(fit)[:, 1].T @ variance
-    values = component_values(fit.estimates.sigma, fit.estimates.factors)[1]
+    covariances, values = component_values(fit.estimates.sigma, fit.estimates.factors)
+    correlations = (component_labels(fit.spec)["name2"] != "").to_numpy()
+    changes[np.where(correlations, np.abs(values) > 1 - 1e-12, covariances == 0)] = 0
     changes[np.isnan(values)] = np.nan
     return changes

@@ -117,9 +117,8 @@ class Jacobian:
         variance = self._response @ variance
         fixed = effects.fixed_pulls * effects.slope
         fixed = effects.fixed_units @ (fixed + self._fixed_border @ variance)
-        return self.problem.weigh(fixed) / effects.sigma, self.problem.weigh(
-            variance
-        ) / effects.sigma
+        by_response = self.problem.weigh(np.full(fixed.shape[1], 1 / effects.sigma))
+        return fixed * by_response, variance * by_response
 
     def _differentiate(self, function: Callable[[float, list[Array], list[Array]], Array]) -> Array:
         sigma, coordinates, factors = (
@@ -147,7 +146,7 @@ class Jacobian:
         factors: list[Array],
         state: tuple[Linearised, Calibration] | None,
     ) -> Array:
-        """Return the equations with the effects eliminated: the fixed effects' rows, then the rest."""
+        """Return the equations with the effects eliminated, the fixed effects' rows first."""
         effects, problem = self.effects, self.problem
         if state is None:
             linearised = self.lineariser.at(factors)

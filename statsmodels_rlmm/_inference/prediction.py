@@ -132,9 +132,9 @@ class Prediction:
         variances = np.sum([_forms(p.values, self.fit.covariances[index]) for p in parts], axis=0)
         if np.ptp(variances) > 1e-9 * variances.max():
             warn(
-                f"The new data do not determine the random-effect columns {listing(labels.columns)} "
-                f"of {labels.group!r} in every row. The intervals use the average variance of "
-                "those effects over the model's rows."
+                f"The new data do not determine the columns {listing(labels.columns)} of the "
+                f"random term {labels.group!r} in every row. The intervals use the average "
+                "variance of that term over the model's rows."
             )
         return np.sum([part.values.T @ part.values for part in parts], axis=0) / len(variances)
 

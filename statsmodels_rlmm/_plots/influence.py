@@ -26,7 +26,7 @@ def bubble_plot(
     labels: pd.Index,
     name: str,
     limit: float,
-    size: float,
+    size: float | None,
     opacity: float,
 ) -> Figure:
     rows = _defined(residuals + influence, name)
@@ -34,6 +34,7 @@ def bubble_plot(
     # Rounding error in equal leverages is no spread to plot.
     x, y, influence = leverage[rows].astype(np.float32), residuals[rows], influence[rows]
     shown = thin(x, y, -influence)
+    size = float(np.clip(80 / len(x) ** 0.25, 8, 24)) if size is None else size
     areas = 6 + size**2 * influence[shown] / (influence.max() or 1)
     ax.scatter(x[shown], y[shown], areas, alpha=opacity, edgecolors="white", linewidths=0.4)
     for level in (-limit, limit):
@@ -41,7 +42,8 @@ def bubble_plot(
     ax.set(xlabel="Leverage", ylabel="Studentized residual", title=f"Influence (area: {name})")
     ax.margins(0.08)
     settle(figure)
-    top = _largest(influence, _LABELS)
+    far = _largest(np.abs(y), _LABELS // 2)
+    top = pd.unique(np.append(_largest(influence, _LABELS), far[np.abs(y[far]) > limit]))
     label_points(ax, x[top], y[top], labels[rows[top]])
     return figure
 

@@ -117,7 +117,7 @@ class RobustMixedLMInfluence:
 
     @property
     def cov_ratio(self) -> Array:
-        """The determinant of the fixed effects' covariance without each row, relative to with it."""
+        """The growth in the determinant of the fixed effects' covariance. For rows only."""
         power = 2 * len(self._fit.estimates.fixed)
         return self._rows("cov_ratio").determinant_ratio() * self._sigma_ratio**power
 
@@ -167,7 +167,7 @@ class RobustMixedLMInfluence:
         external: bool | None = None,
         alpha: float = 0.05,
         criterion: str = "cooks",
-        size: float = 24,
+        size: float | None = None,
         plot_alpha: float = 0.75,
         ax: Axes | None = None,
     ) -> Figure:
@@ -180,9 +180,10 @@ class RobustMixedLMInfluence:
         alpha : float
             The level of the two-sided normal limits that are drawn for the residuals.
         criterion : {"cooks", "dffits"}
-            The measure of influence. The points where it is largest are labelled.
-        size : float
-            The diameter of the largest marker, in points.
+            The measure of influence. The most influential points are labelled, and the largest
+            residuals beyond the limits.
+        size : float, optional
+            The diameter of the largest marker, in points. The default shrinks with their number.
         plot_alpha : float
             The opacity of the markers.
         ax : Axes, optional
@@ -261,7 +262,7 @@ class RobustMixedLMInfluence:
         """Return a measure and its title, by any name that starts as OLS's do."""
         if str(name).startswith("dfbeta"):
             names = self._fit.spec.exog_names
-            if not isinstance(idx, str) and idx in range(-len(names), len(names)):
+            if isinstance(idx, int | np.integer) and -len(names) <= idx < len(names):
                 idx = names[idx]
             idx = check_choice("idx", idx, names)
             return self.dfbetas[:, names.index(idx)], f"DFBETAS of {idx}"
