@@ -19,13 +19,11 @@ def simulate(n_groups, seed=0):
 
 def test_robust_standard_errors_match_the_jackknife():
     data, columns = simulate(50), ["cov", "sd_corr"]
-    model = rlmm("y ~ t + (t|g)", data)
-    table = model.fit("DASvar").variance_components(std_err=True)
-    refits = [
-        rlmm("y ~ t + (t|g)", data[data["g"] != g]).fit("DASvar", tol=1e-4).variance_components()
-        for g in range(50)
-    ]
-    jackknife = np.std([refit[columns] for refit in refits], axis=0) * 7
+    results = rlmm("y ~ t + (t|g)", data).fit("DASvar")
+    table = results.variance_components(std_err=True)
+    models = (rlmm("y ~ t + (t|g)", data[data["g"] != g]) for g in range(50))
+    refits = [model.fit("DASvar", start_params=results, tol=1e-4) for model in models]
+    jackknife = 7 * np.std([refit.variance_components()[columns] for refit in refits], axis=0)
     assert_allclose(table[["cov_se", "sd_corr_se"]], jackknife, rtol=0.08)
 
 
