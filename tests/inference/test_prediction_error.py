@@ -70,6 +70,7 @@ def test_the_feature_tours_intervals():
     assert_allclose(ours.summary_frame().drop(columns="mean_se"), printed, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*clusters")
 def test_robustlmms_variance_with_crossed_factors_against_dense_algebra():
     results = cases.model("crossed_slope").fit_classical()
     oracle, _ = dense_errors(results)
@@ -77,7 +78,7 @@ def test_robustlmms_variance_with_crossed_factors_against_dense_algebra():
     z = g * oracle.penalty
     smoother = z @ inverse @ g.T
     expected = results.scale * np.diag(smoother @ (z @ z.T + np.eye(len(z))) @ smoother.T)
-    results = results.get_robustcov_results(groups="subject")
+    results = results.get_robustcov_results("cluster")
     ours = results.get_prediction(include_re=True, method="robustlmm")
     assert_allclose(ours.se_mean**2 - results.get_prediction().se_mean ** 2, expected, 1e-6)
 
