@@ -32,6 +32,30 @@ class Plan:
     clusters: str
     jackknife: Jackknife | str  # or the reason why there is none
 
+    @property
+    def flaw(self) -> str | None:
+        """The reason, if any, why the replicates of the variances cannot be trusted."""
+        if self.multipliers == "rademacher":
+            return "Rademacher multipliers hardly change the variances"
+        if self.multipliers == "mammen" and self.refit not in _CLASSICAL:
+            return "Robust refits downweight the clusters that Mammen multipliers enlarge"
+        return None
+
+    @property
+    def advice(self) -> str:
+        """What to do about replicates that are off centre."""
+        is_robust = self.method not in _CLASSICAL
+        if self.kind == "wild" and is_robust and self.refit in _CLASSICAL:
+            return (
+                f"Wild samples keep the outliers, which {self.refit} refits do not resist, so they "
+                "aim at other variances than the robust fit. Use kind='parametric', at best with "
+                "refit='robust'."
+            )
+        options = ["kind='parametric'"] if self.kind == "wild" else []
+        if self.refit != self.method:
+            options.append(f"refit={'robust' if is_robust else self.method.lower()!r}")
+        return f"The replicates are off centre. Use {' or '.join(options) or 'a larger nsim'}."
+
 
 class BootstrapResults:
     """The replicates of a bootstrap, and the intervals that follow from them.
@@ -179,38 +203,21 @@ class BootstrapResults:
         """Return what a reader of these intervals must know."""
         if not len(self._outcomes.usable):
             return ["No replicate could be fitted, so there are no intervals."]
-        doubts, estimates = [], self._estimates
-        if self._plan.multipliers == "rademacher":
+        plan, doubts, estimates = self._plan, [], self._estimates
+        if plan.flaw:
             doubts.append(
-                "Rademacher multipliers hardly change the variances, so only the intervals of the "
-                "fixed effects are valid. Use multipliers='mammen' for the rest."
+                f"{plan.flaw}, so only the intervals of the fixed effects are valid. "
+                "Use kind='parametric' for the rest."
             )
-            estimates, limits = (each.iloc[: self._plan.n_fixed] for each in (estimates, limits))
+            estimates, limits = estimates.iloc[: plan.n_fixed], limits.iloc[: plan.n_fixed]
         slack = 1e-9 * estimates.abs()
         outside = (estimates + slack < limits[0]) | (estimates - slack > limits[1])
         if outside.any():
             names = listing(estimates.index[outside])
-            doubts.append(f"The estimate of {names} lies outside its own interval. {self._advice}")
+            doubts.append(f"The estimate of {names} lies outside its own interval. {plan.advice}")
         if (undefined := limits[0].isna() & estimates.notna()).any():
             doubts.append(
                 f"The estimate of {listing(estimates.index[undefined])} lies outside all its "
-                f"replicates, so it has no such interval. {self._advice}"
+                f"replicates, so it has no such interval. {plan.advice}"
             )
         return doubts
-
-    @property
-    def _advice(self) -> str:
-        plan = self._plan
-        if plan.kind == "wild" and plan.refit in _CLASSICAL and plan.method not in _CLASSICAL:
-            return (
-                f"Wild samples keep the outliers, which {plan.refit} refits do not resist, so they "
-                "aim at other variances than the robust fit. Use refit='robust' or "
-                "kind='parametric'."
-            )
-        options = []
-        if plan.refit != plan.method:
-            same = plan.method.lower() if plan.method in _CLASSICAL else "robust"
-            options.append(f"refit={same!r}")
-        if plan.kind == "wild":
-            options.append("kind='parametric'")
-        return f"The replicates are off centre. Use {' or '.join(options) or 'a larger nsim'}."
