@@ -33,7 +33,7 @@ class _RowBuilder:
 class _DesignInfo(_RowBuilder, patsy.DesignInfo):
     def __init__(self, spec: Specification) -> None:
         super().__init__(spec)
-        vars(self).update(vars(spec.fixed.design_info))
+        self.__dict__.update(vars(spec.fixed.design_info))
 
 
 def design_info(spec: Specification) -> Any:
