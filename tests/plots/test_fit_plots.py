@@ -152,8 +152,8 @@ def test_labels_stay_text(data):
     data = data.assign(Subject="$\\bad{" + data.Subject.astype(str) + "$")
     data = data.rename(columns={"Days": "$\\x$", "Reaction": "$\\y$"}, index="$\\z{}$".format)
     fit = rlmm("Q('$\\\\y$') ~ (Q('$\\\\x$') | Subject)", data).fit("DASvar")
-    for fig in (fit.plot_diagnostics("residuals"), fit.plot_ranef(), fit.plot_groups()):
-        fig.canvas.draw()
+    for fig in (fit.plot_diagnostics("residuals"), fit.plot_ranef(fig=Figure()), fit.plot_groups()):
+        fig.draw_without_rendering()
     assert panels(fig)[0].texts[0].get_text() == r"\$\bad{330\$"
 
 

@@ -1,10 +1,17 @@
 """A small panel, and dense views of a design to compare with."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
 
 def panel(n_groups=8, size=12):
+    return _panel(n_groups, size).copy()
+
+
+@cache
+def _panel(n_groups, size):
     rng = np.random.default_rng(0)
     n = n_groups * size
     return pd.DataFrame(

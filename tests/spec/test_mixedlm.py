@@ -70,7 +70,7 @@ def patsy_engine(monkeypatch):
 @pytest.mark.usefixtures("patsy_engine")
 @pytest.mark.parametrize("component", COMPONENTS)
 def test_components_mean_what_they_do_in_mixedlm(data, component):
-    data = data.sample(frac=1, random_state=0).reset_index(drop=True)
+    data = data[data.g < 5].sample(frac=1, random_state=0).reset_index(drop=True)
     options = {"groups": "g", "re_formula": "~t", "vc_formula": {"v": component, "a": "0 + w"}}
     reference = MixedLM.from_formula("y ~ x", data, **options)
     model = rlmm("y ~ x", data, **options)

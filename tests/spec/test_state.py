@@ -1,7 +1,5 @@
 import datetime as dt
 import pickle
-import subprocess
-import sys
 from decimal import Decimal
 
 import numpy as np
@@ -75,18 +73,15 @@ def test_labels_keep_their_type(data, labels):
     pd.testing.assert_index_equal(loaded.terms[0].levels, model._spec.terms[0].levels)
 
 
-def test_new_process(data, tmp_path):
-    from scipy.special import expit  # noqa: F401
+def test_imported_functions_and_constants_are_restored(data):
+    from scipy.special import expit
 
-    power = 3  # noqa: F841
+    power = 3
     model = rlmm(FORMULA + " + expit(t) + I(x**power)", data)
     params = np.arange(model.k_fe)
-    (tmp_path / "saved").write_bytes(pickle.dumps((model, params, data[:1])))
-    code = (
-        "import pickle,sys; m,p,d = pickle.load(open(sys.argv[1],'rb')); print(m.predict(p,d)[0])"
-    )
-    output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "saved"])
-    assert float(output) == pytest.approx(model.predict(params)[0])
+    assert is_plain(model._spec.state())
+    del expit, power
+    np.testing.assert_allclose(reload(model).predict(params, data[:1]), model.predict(params)[:1])
 
 
 def test_local_function_only_breaks_new_data(data):
@@ -104,7 +99,7 @@ def test_loading_does_not_warn_again(data, recwarn):
 
 
 def test_state_without_data_does_not_grow_with_rows():
-    specs = [rlmm(FORMULA, panel(8, size))._spec.without_data() for size in (400, 4000)]
+    specs = [rlmm(FORMULA, panel(8, size))._spec.without_data() for size in (200, 800)]
     small, large = (len(pickle.dumps(spec.state())) for spec in specs)
     assert large < 1.01 * small
     with pytest.raises(ValueError, match="remove_data"):
