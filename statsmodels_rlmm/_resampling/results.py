@@ -34,11 +34,18 @@ class Plan:
 
     @property
     def flaw(self) -> str | None:
-        """The reason, if any, why the replicates of the variances cannot be trusted."""
+        """What is wrong with the scheme itself, if anything. It always concerns the variances."""
         if self.multipliers == "rademacher":
-            return "Rademacher multipliers hardly change the variances"
+            return (
+                "Rademacher multipliers hardly change the variances, so only the intervals of the "
+                "fixed effects are valid. Use multipliers='mammen' for the rest."
+            )
         if self.multipliers == "mammen" and self.refit not in _CLASSICAL:
-            return "Robust refits downweight the clusters that Mammen multipliers enlarge"
+            return (
+                "Robust refits downweight the clusters that Mammen multipliers enlarge, so the "
+                "standard deviations come out too small and the intervals too short. Use "
+                "kind='parametric', or multipliers='rademacher' for the fixed effects."
+            )
         return None
 
     @property
@@ -205,10 +212,7 @@ class BootstrapResults:
             return ["No replicate could be fitted, so there are no intervals."]
         plan, doubts, estimates = self._plan, [], self._estimates
         if plan.flaw:
-            doubts.append(
-                f"{plan.flaw}, so only the intervals of the fixed effects are valid. "
-                "Use kind='parametric' for the rest."
-            )
+            doubts.append(plan.flaw)
             estimates, limits = estimates.iloc[: plan.n_fixed], limits.iloc[: plan.n_fixed]
         slack = 1e-9 * estimates.abs()
         outside = (estimates + slack < limits[0]) | (estimates - slack > limits[1])

@@ -92,8 +92,8 @@ class ResamplingMethods(BaseResults):
             draw new normal random effects and errors.
         refit : {"ml", "reml", "robust"}
             The estimator of the replicates. "robust" repeats the fit's method, norms, design
-            weights and kind of start; the other two are far quicker. With the wild scheme,
-            "robust" makes the standard deviations too small and serves the fixed effects alone.
+            weights and kind of start; the other two are far quicker. Use "robust" with
+            ``kind="parametric"``: with Mammen multipliers its intervals are too low and too short.
         cluster : str or array_like, optional
             The clusters of the wild scheme and of BCa's jackknife: a group name, a column or
             labels. The default is the factor in which all others nest. Crossed designs have no

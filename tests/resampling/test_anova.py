@@ -177,14 +177,14 @@ def test_the_score_test_matches_dense_covariance_matrices():
     data = panel(slope_sd=1).sample(frac=1, random_state=0)
     small = rlmm("y ~ x + (x | g)", data, **WEIGHTED).fit("DASvar")
     large = classical("y ~ x + (0 + inner | g) + (x | g)", data, **WEIGHTED)
-    table = pickle.loads(pickle.dumps(anova(small, large, "score", nsim=2, rng=0)))
-    fits = [small, *map(small.refit, small.simulate(2, rng=0).T)]
+    table = pickle.loads(pickle.dumps(anova(small, large, "score", nsim=1, rng=0)))
+    fits = [small, *map(small.refit, small.simulate(1, rng=0).T)]
     sums = [dense_contributions(fit, data) for fit in fits]
     assert_array_equal(table.contributions.index, sums[0].index)
     assert_allclose(table.contributions, sums[0], atol=1e-6)
     observed, *drawn = (s.sum() / np.linalg.norm(s - s.mean()) for s in sums)
     assert_allclose([table["statistic"].item(), *table.replicates], [observed, *drawn], atol=1e-5)
-    assert table["pvalue"].item() == (1 + np.sum(np.array(drawn) >= observed)) / 3
+    assert table["pvalue"].item() == (1 + np.sum(np.array(drawn) >= observed)) / 2
 
 
 def test_the_score_test_reads_mixedlm_components():

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from statsmodels_rlmm import _parallel
+from statsmodels_rlmm import _parallel, rlmm
 from statsmodels_rlmm._parallel import replicate
 
-from .support import robust
+from .support import panel, robust
 
 
 def uniforms(generators):
@@ -36,7 +36,8 @@ def test_a_generator_moves_on():
 
 
 def test_threads_give_the_same_robust_replicates():
-    results, options = robust("y ~ x + (1 | g)"), {"nsim": 12, "refit": "robust", "rng": 3}
+    results = rlmm("y ~ x + (1 | g)", panel()).fit(tol=1e-3)
+    options = {"nsim": 12, "refit": "robust", "rng": 3}
     with joblib.parallel_config("threading"):
         threaded = results.bootstrap(n_jobs=2, **options).replicates
     expected = results.bootstrap(**options).replicates
