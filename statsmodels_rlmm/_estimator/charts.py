@@ -17,7 +17,7 @@ from .shapes import Patterned, Unstructured, drop_small_pivots
 # In units of a term's resolution: a variance below _COLLAPSED is held at _FLOOR.
 _COLLAPSED = 1e-6
 _FLOOR = 1e-8
-_EDGE = 9.0  # the largest correlation coordinate; tanh(_EDGE) is 1 - 3e-8
+_EDGE = 10.0  # a correlation coordinate beyond half of this is held there
 
 
 class TriangularChart:
@@ -95,7 +95,7 @@ class PatternedChart:
         self._likelihood = likelihood
 
     def coordinates(self, factor: Array) -> Array:
-        return self.settle(self._project(factor))
+        return self.settle(self._project(factor, factor.any(axis=1)))
 
     def factor(self, coordinates: Array) -> Array:
         return self.shape.factor(self._parameters(coordinates))
@@ -107,7 +107,7 @@ class PatternedChart:
 
     def free(self, coordinates: Array) -> Array:
         held = self._held(coordinates)
-        held[-1] |= self.shape.dim > 1 and (~held[:-1]).sum() < min(2, self.size - 1)
+        held[-1] |= (~held[:-1]).sum() < min(2, self.size - 1)
         return ~held
 
     def limit(self, coordinates: Array) -> Array:
@@ -121,7 +121,7 @@ class PatternedChart:
     def flow(self, coordinates: Array, observed: Array, expected: Array, signal: Array) -> Array:
         """Project the unstructured update onto the structure."""
         update = plain_update(self.factor(coordinates), observed, expected)
-        return np.clip(self._project(update) - coordinates, -3, 3)
+        return np.clip(self._project(update, ~self._held(coordinates)[:-1]) - coordinates, -3, 3)
 
     def rates(self, signal: Array) -> Array:
         return np.full(self.size, np.diag(signal).mean())
@@ -150,14 +150,14 @@ class PatternedChart:
     def _parameters(self, coordinates: Array) -> Array:
         return np.append(np.exp(coordinates[:-1] / 2), np.arcsin(np.tanh(coordinates[-1])))
 
-    def _project(self, factor: Array) -> Array:
-        parameters = self.shape.parameters(factor)
+    def _project(self, factor: Array, alive: Array) -> Array:
+        parameters = self.shape.parameters(factor, alive)
         place = np.clip(np.sin(parameters[-1]), -1 + 1e-15, 1 - 1e-15)
         return np.append(2 * np.log(np.maximum(parameters[:-1], 1e-30)), np.arctanh(place))
 
     def _held(self, coordinates: Array) -> Array:
         small = coordinates[:-1] <= np.log(_COLLAPSED * self.resolution) / 2
-        return np.append(small, abs(coordinates[-1]) >= _EDGE - 2)
+        return np.append(small, abs(coordinates[-1]) >= _EDGE / 2)
 
 
 Chart = TriangularChart | PatternedChart

@@ -15,7 +15,7 @@ from .._design import Array
 from .._solver import Factorization, cross_products, selected_inverse
 from .estimates import WorkingState
 from .problem import Problem, Response, ZeroScaleError
-from .shapes import drop_small_pivots, lower_factor
+from .shapes import Unstructured, drop_small_pivots, lower_factor
 
 # In units of a term's resolution: the variance that keeps U invertible while iterating, and the
 # variance below which an estimate is zero.
@@ -69,6 +69,7 @@ class _Likelihood:
         self.squares = np.einsum("ij,ij->i", values, values)
         ends = np.cumsum([term.shape.size for term in problem.terms]).tolist()
         self.spans = [slice(e - t.shape.size, e) for t, e in zip(problem.terms, ends, strict=True)]
+        self.bases = [np.tile(np.eye(t.dim), (len(self.squares), 1, 1)) for t in problem.terms]
 
     def at(self, factors: list[Array], members: Array | slice) -> _Point:
         layout, by_part = self.problem.layout, self.problem.by_part(factors)
@@ -87,10 +88,21 @@ class _Likelihood:
             factors, system, unknowns, dof, variance, deviance, 1e-15 * squares / residual
         )
 
-    def factors(self, parameters: Array, ridge: float) -> list[Array]:
+    def rebase(self, parameters: Array, members: Array) -> None:
+        """Parametrise unstructured terms along their principal axes, largest first.
+
+        A small pivot above a large entry leaves a curved valley, in which Newton's method crawls.
+        """
+        for term, span, basis in zip(self.problem.terms, self.spans, self.bases, strict=True):
+            if term.dim > 1 and isinstance(term.shape, Unstructured):
+                factor = basis[members] @ term.shape.factor(parameters[members, span])
+                basis[members], sizes, _ = np.linalg.svd(factor)
+                parameters[members, span] = term.shape.parameters(sizes[:, None] * np.eye(term.dim))
+
+    def factors(self, parameters: Array, members: Array | slice, ridge: float) -> list[Array]:
         factors = []
-        for term, span in zip(self.problem.terms, self.spans, strict=True):
-            factor = term.shape.factor(parameters[:, span])
+        for term, span, basis in zip(self.problem.terms, self.spans, self.bases, strict=True):
+            factor = basis[members] @ term.shape.factor(parameters[:, span])
             padding = np.broadcast_to(np.eye(term.dim), factor.shape)
             padding = padding * np.sqrt(ridge * term.resolution)
             factors.append(lower_factor(np.concatenate([factor, padding], axis=-1)))
@@ -110,15 +122,15 @@ class _Likelihood:
             pairs.append((observed, (np.eye(term.dim)[:, :, None] - own).sum(-1)))
         return pairs
 
-    def newton(self, parameters: Array, point: _Point) -> tuple[Array, Array, Array]:
+    def newton(self, parameters: Array, members: Array, point: _Point) -> tuple[Array, Array, Array]:
         """Return the gradient, the approximate Hessian and the parameters' units."""
         count, size = parameters.shape
         gradient, units = np.empty((2, count, size))
         hessian = np.zeros((count, size, size))
         pushes = []
         rows = zip(self.problem.terms, self.spans, point.factors, self.moments(point), strict=True)
-        for term, span, factor, (observed, expected) in rows:
-            own, undo = parameters[:, span], np.linalg.inv(factor)
+        for basis, (term, span, factor, (observed, expected)) in zip(self.bases, rows, strict=True):
+            own, undo = parameters[:, span], np.linalg.solve(factor, basis[members])
             slope = undo.swapaxes(-1, -2) @ (expected - observed) @ undo
             jacobian = term.shape.jacobian(own)
             gradient[:, span] = np.einsum("baij,bij->ba", jacobian, slope)
@@ -167,7 +179,7 @@ def maximise_likelihood(
     converged, n_iter = _minimise(likelihood, parameters, maxiter, tol)
     factors = [
         drop_small_pivots(factor, np.sqrt(_ZERO * term.resolution))
-        for term, factor in zip(problem.terms, likelihood.factors(parameters, 0), strict=True)
+        for term, factor in zip(problem.terms, likelihood.factors(parameters, slice(None), 0), strict=True)
     ]
     point = likelihood.at(factors, slice(None))
     sigma = np.sqrt(point.variance)
@@ -191,7 +203,7 @@ def _rough_parameters(likelihood: _Likelihood) -> Array:
     parameters = np.tile(likelihood.parameters([np.eye(term.dim) for term in terms]), (count, 1))
     members = np.arange(count)
     for _ in range(12):
-        point = likelihood.at(likelihood.factors(parameters[members], _RIDGE), members)
+        point = likelihood.at(likelihood.factors(parameters[members], members, _RIDGE), members)
         factors, growth = [], np.zeros(len(members))
         for term, factor, sums in zip(terms, point.factors, likelihood.moments(point), strict=True):
             observed, expected = sums
@@ -218,10 +230,13 @@ def _minimise(
     gradients = np.zeros_like(parameters)
     n_iter = 0
     while len(members) and n_iter < maxiter:
+        if n_iter % 10 == 0:
+            likelihood.rebase(parameters, members)
+            steps[:], lowest[:] = 0, np.inf
         n_iter += 1
         trial = parameters[members] + steps[members]
-        point = likelihood.at(likelihood.factors(trial, _RIDGE), members)
-        gradient, hessian, units = likelihood.newton(trial, point)
+        point = likelihood.at(likelihood.factors(trial, members, _RIDGE), members)
+        gradient, hessian, units = likelihood.newton(trial, members, point)
         hessian = _match_secant(hessian, steps[members], gradient - gradients[members], units)
         step, gain = _descend(gradient, hessian, units)
         better = point.deviance <= lowest[members] + 10 * point.dof * point.noise
@@ -247,7 +262,9 @@ def _match_secant(hessian: Array, step: Array, change: Array, units: Array) -> A
     dual = metric / np.where((length > 0) & (length < 0.01), length, np.inf)[:, None]
     miss -= 0.5 * np.einsum("bi,bi->b", miss, step)[:, None] * dual
     half = miss[:, :, None] * dual[:, None, :]
-    return hessian + half + half.swapaxes(1, 2)
+    corrected = hessian + half + half.swapaxes(1, 2)
+    positive = np.linalg.eigvalsh(corrected * units[:, :, None] * units[:, None, :])[:, 0] > 0
+    return np.where(positive[:, None, None], corrected, hessian)
 
 
 def _descend(gradient: Array, hessian: Array, units: Array) -> tuple[Array, Array]:

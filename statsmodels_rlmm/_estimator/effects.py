@@ -42,6 +42,8 @@ class Effects:
         The current state, in the units of the response.
     caution : float
         The least curvature, as a share of the weight.
+    distance : float
+        Roughly how far the root is, in units of sigma. The least curvature grows with it.
     """
 
     def __init__(
@@ -50,22 +52,21 @@ class Effects:
         self.problem, self.method = problem, method
         self.unknowns = unknowns
         self.residuals = problem.residuals(factors, unknowns)
-        self.caution = 0.0
+        self.caution, self.distance = 0.0, np.inf
         self._factors = factors
         self._row_guess = np.zeros(problem.layout.nobs)
         self._block_guess = np.zeros(len(unknowns))
-        self._last = np.inf
         self._several_roots = method.has_several_roots(problem.design)
 
     def step(self, factors: Sequence[Array], sigma: float) -> tuple[float, float]:
         """Take one step. Return its root mean square and its largest entry, in units of sigma."""
+        least = min(max(self.caution, self.distance, _LEAST_SHARE), 1)
         # Equations that redescend have several roots. Reweighting keeps to the start's own, and
         # negative curvature is trusted only close to it.
-        least = max(self.caution, _LEAST_SHARE)
-        if self._several_roots and self._last < 0.003 and not self.caution:
+        if self.distance >= 0.003:
+            least = 1.0 if self.method.redescends else least
+        elif self._several_roots and not self.caution:
             least = -np.inf
-        elif self.method.redescends and self._last >= 0.003:
-            least = 1.0
         model = self._linearise(factors, sigma, least)
         if least < 0 and not model.system.positive:
             model = self._linearise(factors, sigma, _LEAST_SHARE)
@@ -81,8 +82,14 @@ class Effects:
             self._row_guess[part] = model.psi[part] + model.curvature[part] * moved
             squares += moved @ moved
             largest = max(largest, moved.max(), -moved.min())
-        self._last = float(np.sqrt(squares / (len(old) + len(change))))
-        return self._last, largest
+        self.distance = float(np.sqrt(squares / (len(old) + len(change))))
+        return self.distance, largest
+
+    def turn(self, positions: Array, matrix: Array) -> None:
+        """Express a term's effects in a new basis."""
+        self.unknowns = self.unknowns.copy()
+        self.unknowns[positions] = matrix @ self.unknowns[positions]
+        self._block_guess[positions] = 0
 
     def _linearise(self, factors: Sequence[Array], sigma: float, least: float) -> _Model:
         problem, layout, eta = self.problem, self.problem.layout, self.method.design_weights

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._design import Array
 from .._solver import blocks
-from .charts import chart_of
+from .charts import PatternedChart, chart_of
 from .effects import Effects
 from .equations import TermEquation, term_equation
 from .estimates import WorkingState
@@ -45,7 +45,10 @@ class Iterate:
         self.charts = [chart_of(term) for term in problem.terms]
         self._cuts = np.cumsum([1, *(chart.size for chart in self.charts)])[:-1]
         self.logarithmic = np.hstack([False, *(chart.logarithmic for chart in self.charts)])
-        self.place(self.coordinates(start.sigma, start.factors))
+        kinds = (np.full(c.size, isinstance(c, PatternedChart)) for c in self.charts)
+        self.patterned = np.hstack([False, *kinds])
+        self._basins = np.hstack([0, *(self._basin(t) for t in range(len(self.charts)))])
+        self._locate(self.coordinates(start.sigma, start.factors))
         self.effects = Effects(problem, self.method, self.factors, start.unknowns)
         self._calibration = lineariser.calibrate(self._linearised, 1e-2)
         self._calibrated_at = self.x
@@ -66,6 +69,20 @@ class Iterate:
 
     def place(self, target: Array) -> None:
         """Move to `target`, leaving the effects behind."""
+        before, free = self.x, self.free
+        self._locate(target)
+        moved = np.abs((self.x - before) / self.units)[self.free].max()
+        self.effects.distance = max(self.effects.distance, 0.1 * moved)
+        if (free & ~self.free).any():  # a collapsed column hands its share to the later ones
+            wanted = np.split(target, self._cuts)[1:]
+            for term, (chart, piece), raw in zip(self.problem.terms, self._pieces, wanted, strict=True):
+                self.effects.turn(term.positions, np.linalg.pinv(chart.limit(piece)) @ chart.factor(raw))
+
+    def doomed(self, flow: Flow) -> Array:
+        """Return the log variances that are falling and already below any stable root."""
+        return self.free & self.logarithmic & (flow.values < 0) & (self.x < self._basins)
+
+    def _locate(self, target: Array) -> None:
         pieces = zip(self.charts, np.split(target, self._cuts)[1:], strict=True)
         self._pieces = pairs = [(chart, chart.settle(piece)) for chart, piece in pieces]
         self.x = np.concatenate([target[:1], *(piece for _, piece in pairs)])
@@ -78,6 +95,17 @@ class Iterate:
         if self.noise > 1e-2:
             raise ZeroScaleError("the fixed and random effects reproduce most values exactly")
         self._linearised = self.lineariser.at(self.factors)
+
+    def _basin(self, t: int) -> Array:
+        """Return the log standard deviation below which a term has no stable root.
+
+        T does not vanish with the variance but tends to t0, so such a root has a variance of at
+        least ``sqrt(t0)`` times the resolution. This is a tenth of that.
+        """
+        term = self.problem.terms[t]
+        lam, nu = self.method.norms.b[t].moments(term.dim)
+        variance = 0.1 * np.sqrt(max(nu / lam**2 - 1, 1e-100)) * term.resolution
+        return np.full(self.charts[t].size, np.log(variance) / 2)
 
     def calibrate(self, tol: float) -> None:
         self._calibration = self.lineariser.calibrate(self._linearised, tol)

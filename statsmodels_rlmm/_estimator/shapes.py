@@ -88,15 +88,21 @@ class Patterned:
         root = blocks.cholesky(self._correlations(parameters)[..., None])[..., 0]
         return np.square(parameters[..., :-1, None]) * root
 
-    def parameters(self, factor: Array) -> Array:
-        """Return the parameters of the projection of ``factor factor'`` onto the structure."""
+    def parameters(self, factor: Array, alive: Array | None = None) -> Array:
+        """Return the parameters of the projection of ``factor factor'`` onto the structure.
+
+        Only the effects that are `alive` have correlations that count.
+        """
+        pairs = self._powers == 1
+        if alive is not None and (living := pairs & alive & alive[:, None]).any():
+            pairs = living
         covariance = factor @ factor.swapaxes(-1, -2)
         variances = np.diagonal(covariance, axis1=-2, axis2=-1)
         deviations = np.sqrt(np.maximum(variances, 1e-100))
         matrix = covariance / deviations[..., None] / deviations[..., None, :]
         # For AR(1) this is the minimiser of trace(R(rho)^-1 matrix) + (dim - 1) log(1 - rho**2),
         # whose derivative is a positive multiple of (rho - mean lag-one entry).
-        correlation = matrix[..., self._powers == 1].mean(-1)
+        correlation = matrix[..., pairs].mean(-1)
         if self.equal_variances:
             variances = variances.mean(-1, keepdims=True)
         angle = np.arcsin(np.clip((correlation - self._middle) / self._reach, -1, 1))
