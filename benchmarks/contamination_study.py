@@ -49,7 +49,8 @@ def one_data_set(kind, share, rng):
     fits = [smf.mixedlm("y ~ x", data, groups="g").fit()]
     fits += [model.fit(**options, rng=rng) for options in SETTINGS.values()]
     return [
-        [*fit.fe_params, fit.cov_re.iloc[0, 0] ** 0.5, fit.scale**0.5, fit.converged] for fit in fits
+        [*fit.fe_params, fit.cov_re.iloc[0, 0] ** 0.5, fit.scale**0.5, fit.converged]
+        for fit in fits
     ]
 
 
@@ -68,7 +69,12 @@ def plot(biases, file):
         for axes, j in zip(column, shown, strict=True):
             axes.axhline(0, color="grey", linewidth=0.6)
             for k, (name, marker) in enumerate(zip(NAMES, "xos^Dv", strict=True)):
-                style = {"marker": marker, "markersize": 4, "label": name, "color": f"C{k - 1}" if k else "k"}
+                style = {
+                    "marker": marker,
+                    "markersize": 4,
+                    "label": name,
+                    "color": f"C{k - 1}" if k else "k",
+                }
                 axes.plot(100 * np.array([0, *SHARES]), biases[kind][:, k, j], **style)
             axes.set_ylabel(f"Bias of the {ESTIMATES[j]}")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)

@@ -52,7 +52,9 @@ def main():
         gaps = 100 * np.array(replicate(job, count, rng=seed, n_jobs=arguments.jobs, batch=5))
         errors = gaps.std(0, ddof=1) / np.sqrt(count)
         for name, means, spreads in zip(VARIANTS, gaps.mean(0), errors, strict=True):
-            cells = (f"{m:+.2f} ({e:.2f})" if e else "" for m, e in zip(means, spreads, strict=True))
+            cells = (
+                f"{m:+.2f} ({e:.2f})" if e else "" for m, e in zip(means, spreads, strict=True)
+            )
             print_row(f"{design[0]} x {design[1]}", design[2], name, *cells)
 
 

@@ -1,6 +1,6 @@
 """Show how time and memory grow with the rows, for the fit and for what follows it.
 
-    python benchmarks/scaling.py [--plot FILE] [--ten-million]
+python benchmarks/scaling.py [--plot FILE] [--ten-million]
 """
 
 import argparse

@@ -18,7 +18,14 @@ from ._estimator.ransac import Ransac
 from ._fitting import Start, read_design_weights, run
 from ._foreign import as_fit
 from ._inference.covariance import Covariance, choose_sandwich
-from ._options import check_choice, check_count, check_flag, check_fraction, check_keywords
+from ._options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_fraction,
+    check_keywords,
+    check_rng,
+)
 from ._results.results import RobustMixedLMResultsWrapper, wrap_results
 from ._spec.from_arrays import from_arrays
 from ._spec.from_formula import from_formula
@@ -298,7 +305,7 @@ class RobustMixedLM(Model):
             "robust" if start_params is None and setting == "RSEhb" else start_params
         )
         sandwich = choose_sandwich(spec, cov_type, cov_kwds)
-        rng = np.random.default_rng(0 if rng is None else rng)
+        rng = check_rng(0 if rng is None else rng)
         weights = read_design_weights(spec, design_weights, rng)
         fit = run(
             spec, Method(method, norms, weights, size_obr, integration, *limits), start, rng, disp

@@ -43,5 +43,14 @@ def check_fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_rng(value: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(value)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be None, a non-negative integer or a numpy Generator, not {value!r}."
+        ) from None
+
+
 def _listed(choices: Sequence[str]) -> str:
     return ", ".join(map(repr, choices))

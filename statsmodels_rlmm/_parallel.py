@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._options import check_flag
+from ._options import check_flag, check_rng
 
 T = TypeVar("T")
 _BAR_DELAY = 2.0  # seconds before a bar appears
@@ -38,12 +38,7 @@ def replicate(
 
 def draw_entropy(rng: Any) -> list[int]:
     """Turn the user's seed or generator into the root of all the replicates' seeds."""
-    try:
-        return np.random.default_rng(rng).integers(2**63, size=2).tolist()
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"rng must be None, a non-negative integer or a numpy Generator, not {rng!r}."
-        ) from None
+    return check_rng(rng).integers(2**63, size=2).tolist()
 
 
 def generators(entropy: Sequence[int], numbers: range) -> list[np.random.Generator]:

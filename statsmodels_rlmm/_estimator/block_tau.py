@@ -5,15 +5,12 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from .._design import Array
 from .._solver import blocks
 from ..norms._kernel import Kernel
 from .quadrature import rule
 from .weights import variance_weights
-
-ANCHORS = 48
 
 
 class BlockTau:
@@ -45,7 +42,7 @@ class BlockTau:
                 step /= 1 - np.clip(rate, -1, 0.6)[:, None, None] * (size < 0.05)[:, None, None]
             last[active] = step
             result[active] += step
-            active = active[size > tol]
+            active = active[size > 5 * tol]  # what remains is a fraction of the step
             if not len(active):
                 break
         return result
@@ -65,41 +62,3 @@ class BlockTau:
 
 
 block_tau = lru_cache(maxsize=4)(BlockTau)
-
-
-def choose_anchors(features: Array) -> Array:
-    """Return up to `ANCHORS` well-spread columns of `features`, whatever their order."""
-    distances = np.square(features - features.mean(1, keepdims=True)).sum(0)
-    anchors = [int(distances.argmin())]
-    distances[:] = np.inf
-    while len(anchors) < ANCHORS:
-        gaps = features - features[:, anchors[-1], None]
-        np.minimum(distances, np.einsum("ij,ij->j", gaps, gaps), out=distances)
-        if distances.max() < 1e-20:
-            break
-        anchors.append(int(distances.argmax()))
-    return np.array(anchors)
-
-
-def interpolate(features: Array, anchors: Array, values: Array) -> Array:
-    """Extend `values`, (anchors, m), to every column of `features` by a cubic spline.
-
-    The result is (m, columns).
-    """
-    points = features.T - features[:, anchors].mean(1)
-    points /= np.abs(points[anchors]).max() + 1e-6
-    centres = points[anchors]
-
-    def basis(x: Array) -> Array:
-        distances = cdist(x, centres)
-        return np.hstack([distances * distances * distances, x, np.ones((len(x), 1))])
-
-    top = basis(centres)
-    extra = top.shape[1] - len(anchors)
-    system = np.vstack([top, np.hstack([top[:, len(anchors) :].T, np.zeros((extra, extra))])])
-    rhs = np.vstack([values, np.zeros((extra, values.shape[1]))])
-    coefficients = np.linalg.lstsq(system, rhs, rcond=1e-11)[0]
-    result = np.empty((values.shape[1], len(points)))
-    for part in blocks.chunks(len(points), len(anchors)):
-        result[:, part] = (basis(points[part]) @ coefficients).T
-    return result

@@ -197,7 +197,9 @@ def _scoring_step(
     ratio = undo @ observed[grid] @ undo.T
     diagonal = np.maximum(np.diag(ratio), 1e-3)
     signals = np.maximum(np.diag(signal)[order], 1e-13)
-    step = np.tril(ratio, -1) * 2 / (1 + diagonal) / signals[:, None] + np.diag(np.log(diagonal) / 2)
+    step = np.tril(ratio, -1) * 2 / (1 + diagonal) / signals[:, None] + np.diag(
+        np.log(diagonal) / 2
+    )
     growth, turn = np.empty(len(held)), np.empty_like(step)
     growth[order] = np.diag(step)
     step[:, held[order]] = 0

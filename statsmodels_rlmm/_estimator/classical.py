@@ -122,7 +122,9 @@ class _Likelihood:
             pairs.append((observed, (np.eye(term.dim)[:, :, None] - own).sum(-1)))
         return pairs
 
-    def newton(self, parameters: Array, members: Array, point: _Point) -> tuple[Array, Array, Array]:
+    def newton(
+        self, parameters: Array, members: Array, point: _Point
+    ) -> tuple[Array, Array, Array]:
         """Return the gradient, the approximate Hessian and the parameters' units."""
         count, size = parameters.shape
         gradient, units = np.empty((2, count, size))
@@ -179,7 +181,9 @@ def maximise_likelihood(
     converged, n_iter = _minimise(likelihood, parameters, maxiter, tol)
     factors = [
         drop_small_pivots(factor, np.sqrt(_ZERO * term.resolution))
-        for term, factor in zip(problem.terms, likelihood.factors(parameters, slice(None), 0), strict=True)
+        for term, factor in zip(
+            problem.terms, likelihood.factors(parameters, slice(None), 0), strict=True
+        )
     ]
     point = likelihood.at(factors, slice(None))
     sigma = np.sqrt(point.variance)

@@ -75,8 +75,12 @@ class Iterate:
         self.effects.distance = max(self.effects.distance, 0.1 * moved)
         if (free & ~self.free).any():  # a collapsed column hands its share to the later ones
             wanted = np.split(target, self._cuts)[1:]
-            for term, (chart, piece), raw in zip(self.problem.terms, self._pieces, wanted, strict=True):
-                self.effects.turn(term.positions, np.linalg.pinv(chart.limit(piece)) @ chart.factor(raw))
+            for term, (chart, piece), raw in zip(
+                self.problem.terms, self._pieces, wanted, strict=True
+            ):
+                self.effects.turn(
+                    term.positions, np.linalg.pinv(chart.limit(piece)) @ chart.factor(raw)
+                )
 
     def doomed(self, flow: Flow) -> Array:
         """Return the log variances that are falling and already below any stable root."""
@@ -130,7 +134,11 @@ class Iterate:
 
     def aim_sigma(self, newton: bool = True) -> None:
         """Set `sigma_step` to a Newton step, or to the fixed-point update."""
-        norm, eta, tau = self.method.norms.sigma_e, self.method.design_weights, self._calibration.tau
+        norm, eta, tau = (
+            self.method.norms.sigma_e,
+            self.method.design_weights,
+            self._calibration.tau,
+        )
         sigma = self.sigma * self._calibration.row_factor(self._linearised)
         sums = np.zeros(4)
         for part in blocks.chunks(len(tau)):

@@ -21,19 +21,10 @@ from .._solver import (
     cross_products,
     selected_inverse,
 )
-from .block_tau import block_tau, choose_anchors, interpolate
+from .block_ratios import BlockCalibrator, BlockMoments
 from .method import Method
 from .problem import Problem
 from .scalar_tau import scalar_tau
-
-
-@dataclass(frozen=True, eq=False)
-class BlockMoments:
-    """The linearisation of one term; each field is (dim, dim, blocks)."""
-
-    inverse: Array  # C_kk, which is lambda_b L_k
-    spread: Array  # S_kk
-    variance: Array  # DASvar's T_k
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +50,12 @@ class Calibration:
 
     def block_variance(self, linearised: Linearised, term: int) -> Array:
         """Return a term's T_k."""
-        variance, ratio = linearised.terms[term].variance, self.ratios[term]
+        moments, ratio = linearised.terms[term], self.ratios[term]
         if ratio is None:
-            return variance
+            return moments.variance
         if len(ratio) == 1:
-            return variance * ratio
-        return blocks.congruence(_root(variance), ratio)
+            return moments.variance * ratio
+        return blocks.congruence(moments.root, ratio)
 
 
 class Lineariser:
@@ -86,8 +77,7 @@ class Lineariser:
             pairs = zip(self._noise, problem.terms, strict=True)
             by_term = [(1 + step * noise) * blocks.identity(term.dim) for noise, term in pairs]
             self._penalties = problem.by_part(by_term)
-        self._anchors: dict[int, Array] = {}
-        self._solved: dict[int, Array] = {}
+        self._blocks: dict[int, BlockCalibrator] = {}
 
     def system(self, factors: Sequence[Array]) -> Factorization:
         """Return a factorisation whose results `split` turns into those of M and S."""
@@ -142,33 +132,12 @@ class Lineariser:
             ratio = scalar_tau(effect, scale, method.integration)(leverage, noise)
             return np.minimum(ratio, 1 / np.maximum(moments.variance, 1e-14))
 
-        if index not in self._anchors:
-            self._choose_anchors()
-        anchors = self._anchors[index]
-        leverage = moments.inverse[..., anchors] / lam
-        noise = moments.spread[..., anchors] - nu * blocks.product(leverage, leverage)
-        identity = np.broadcast_to(blocks.identity(dim), leverage.shape)
-        loadings = np.concatenate([identity, -leverage, -blocks.cholesky(noise, 1e-14)], axis=1)
-        root = _root(moments.variance[..., anchors])
-        loadings = np.linalg.solve(root.transpose(2, 0, 1), loadings.transpose(2, 0, 1))
-        start = self._solved.get(index, identity.transpose(2, 0, 1))
-        solved = block_tau(effect, scale, dim, method.integration).solve(loadings, start, tol)
-        self._solved[index] = solved
-        values = interpolate(_features(moments), anchors, solved.reshape(len(anchors), -1))
-        return values.reshape(dim, dim, -1)
-
-    def _choose_anchors(self) -> None:
-        """Pick, from the design alone, the blocks whose T is solved; the rest is interpolated."""
-        terms = self.problem.terms
-        neutral = self.at([np.eye(term.dim) * np.sqrt(2 * term.resolution) for term in terms])
-        for index, moments in enumerate(neutral.terms):
-            if terms[index].dim > 1:
-                self._anchors[index] = choose_anchors(_features(moments))
-
-
-def _features(moments: BlockMoments) -> Array:
-    return moments.inverse[np.triu_indices(len(moments.inverse))]
-
-
-def _root(variance: Array) -> Array:
-    return blocks.cholesky(variance + 1e-13 * blocks.identity(len(variance)))
+        if index not in self._blocks:
+            # The blocks whose T is solved depend on the design alone, not on the path of a fit.
+            terms = self.problem.terms
+            neutral = self.at([np.eye(w.dim) * np.sqrt(4 * w.resolution) for w in terms]).terms
+            for t, each in enumerate(neutral):
+                if terms[t].dim > 1:
+                    own = method.norms.b[t], method.norms.sigma_b[t], method.integration
+                    self._blocks[t] = BlockCalibrator(*own, each)
+        return self._blocks[index].ratios(moments, tol)

@@ -74,7 +74,7 @@ class Problem:
                 replace(part, values=_times(self.weigh(part.values.T).T, transform))
                 for part in term.parts
             ]
-        self.layout = Layout(exog @ self.fixed_transform, parts)
+        self.layout = Layout((self.fixed_transform.T @ exog.T).T, parts)
         self.part_terms = [t for t, term in enumerate(design.terms) for _ in term.parts]
         self.terms = [self._working_term(t, transforms[t]) for t in range(len(design.terms))]
         self.gram = cross_products(self.layout)

@@ -18,9 +18,9 @@ def rule(dim: int, integration: str) -> tuple[Array, Array]:
         return _product(nodes, weights / weights.sum(), 2 * dim, 1e-10)
     if dim == 1:
         # An even grid does not suffer from the kinks of psi, as Gauss-Hermite rules do.
-        nodes = 0.15 * np.arange(-40, 41)
-        weights = np.exp(-(nodes**2) / 2)
-        return _product(nodes, weights / weights.sum(), 2, 1e-10)
+        grid = 0.15 * np.arange(-40, 41)
+        density = np.exp(-(grid**2) / 2)
+        return _product(grid, density / density.sum(), 2, 1e-10)
     return _quasi_random(dim, 12 if integration == "hermite" else 14)
 
 

@@ -1,4 +1,4 @@
-"""Random sample consensus: start from the classical fit of the most typical half of the clusters."""
+"""Random sample consensus: start from a classical fit to a typical half of the clusters."""
 
 from __future__ import annotations
 
@@ -114,7 +114,8 @@ def fit_by_ransac(
     radius = reach / np.linalg.norm(exog, axis=0).max() if len(seed) else np.inf
     # The radius bounds how far a fitted value can move, in a way that depends on the units of X.
     # The movement itself does not.
-    left = bool(np.abs((fit.fixed - seed) @ exog).max() > reach)
+    close = np.abs(problem.residuals(start.factors, start.unknowns)) < reach
+    left = bool(np.abs((fit.fixed - seed) @ exog).max(where=close, initial=0) > reach)
     distance = float(np.linalg.norm(fit.fixed - seed))
     record = RansacRecord(
         *(n_draws, n_tries, scores, scales, correlations, converged, full_rank),

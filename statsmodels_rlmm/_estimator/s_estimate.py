@@ -30,10 +30,14 @@ def high_breakdown_start(problem: Problem, rng: np.random.Generator) -> WorkingS
         # Such a group's effect is predicted from all its rows, and they get a second hearing.
         parts = [part for term in problem.design.terms for part in term.parts]
         orphans = np.any([np.bincount(p.codes, kept)[p.codes] == 0 for p in parts], axis=0)
-        state = predict_effects(problem, state, kept | orphans)
-        residuals = problem.residuals(state.factors, state.unknowns)
-        kept = (np.abs(residuals) < 2.5 * state.sigma) & ~orphans
-    return state
+        weights = (kept | orphans).astype(float)
+        for _ in range(8 if orphans.any() else 1):
+            state = predict_effects(problem, state, weights)
+            residuals = problem.residuals(state.factors, state.unknowns)
+            weights[orphans] = state.sigma / np.maximum(np.abs(residuals[orphans]), state.sigma)
+        near = np.abs(residuals) < 2.5 * state.sigma
+        kept = near & ~orphans
+    return predict_effects(problem, state, near + 1e-9)
 
 
 def m_scale(residuals: Array, steps: int = 30) -> Array:
@@ -52,7 +56,7 @@ def s_estimate(exog: Array, values: Array, rng: np.random.Generator) -> Array:
         return np.empty(0)
     rows = np.zeros(n, bool)
     rows[rng.permutation(n)[: max(_SEARCH_ROWS, 20 * p)]] = True
-    rows = complete_rank(exog, rows, rng.random(n))
+    rows = complete_rank(exog, rows, rng.permutation(n))
     x, y = exog[rows], values[rows]
     subsets = np.array([_elemental_rows(x, rng) for _ in range(_CANDIDATES)])
     candidates = np.linalg.solve(x[subsets], y[subsets][..., None])[..., 0]

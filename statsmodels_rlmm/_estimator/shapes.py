@@ -16,7 +16,7 @@ _AR1_LIMIT = 0.999
 
 def lower_factor(root: Array) -> Array:
     """Return the lower-triangular L, with non-negative diagonal, for which ``LL' = root root'``."""
-    upper = np.linalg.qr(root.swapaxes(-1, -2), mode="r")
+    upper = np.asarray(np.linalg.qr(root.swapaxes(-1, -2), mode="r"))
     signs = np.where(np.diagonal(upper, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
     return upper.swapaxes(-1, -2) * signs[..., None, :]
 

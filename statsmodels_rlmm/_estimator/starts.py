@@ -22,7 +22,9 @@ def reml_start(problem: Problem, method: Method) -> WorkingState:
         return maximise_likelihood(problem, problem.response, True).state()
     if method.has_several_roots(problem.design):  # then the start decides which one is found
         tol = 1e-6 * problem.layout.nobs
-        return lift(problem, maximise_likelihood(problem, _tamed(problem), True, None, 30, tol).state())
+        return lift(
+            problem, maximise_likelihood(problem, _tamed(problem), True, None, 30, tol).state()
+        )
     return lift(problem, rough_reml(problem).state())
 
 
@@ -33,13 +35,13 @@ def rough_reml(problem: Problem, subsets: Array | None = None) -> LikelihoodFit:
 
 
 def predict_effects(
-    problem: Problem, state: WorkingState, rows: Array | None = None
+    problem: Problem, state: WorkingState, weights: Array | None = None
 ) -> WorkingState:
-    """Replace the random effects by their best linear predictions from `rows`, keeping the rest."""
+    """Replace the random effects by their best linear predictions, keeping the rest."""
     layout, values = problem.layout, _tamed(problem).values
-    gram = problem.gram if rows is None else cross_products(layout, rows.astype(float))
+    gram = problem.gram if weights is None else cross_products(layout, weights)
     system = Factorization(layout, gram, problem.by_part(state.factors))
-    rhs = problem.score(state.factors, values if rows is None else values * rows)
+    rhs = problem.score(state.factors, values if weights is None else values * weights)
     gap = (state.unknowns - system.solve(rhs))[layout.fixed]
     rhs[layout.fixed] += np.linalg.solve(system.fixed_inverse(), gap)
     return replace(state, unknowns=system.solve(rhs))

@@ -51,7 +51,10 @@ def component_values(sigma: Array | float, factors: Sequence[Array]) -> tuple[Ar
         products = deviations[..., i] * deviations[..., j]
         correlations = matrix[..., i, j] / np.where(products > 0, products, np.nan)
         covariances += [variances, matrix[..., i, j]]
-        others += [deviations, np.clip(correlations, -1, 1)]
+        others += [
+            deviations,
+            np.where(np.abs(correlations) > 1 - 1e-14, np.sign(correlations), correlations),
+        ]
     return np.concatenate([*covariances, sigma**2], -1), np.concatenate([*others, sigma], -1)
 
 

@@ -102,7 +102,7 @@ class BaseResults(LikelihoodModelResults):
     def ransac(self) -> RansacDiagnostics | None:
         """The diagnostics of the RANSAC start, or None if there was none."""
         record = self._fit.ransac
-        return record and RansacDiagnostics._from_record(record, self._fit.spec.exog_names)
+        return RansacDiagnostics._from_record(record, self._fit.spec.exog_names) if record else None
 
     @property
     def llf(self) -> float:

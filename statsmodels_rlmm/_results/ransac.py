@@ -33,8 +33,8 @@ class RansacDiagnostics:
     basin_distance : float
         The distance from `start_params` to the estimates.
     left_basin : bool
-        Whether a population-level fitted value moved by more than ``c sigma / 2``, which is
-        what the radius guards against.
+        Whether the population-level fitted value of such a row moved by more than
+        ``c sigma / 2``, which is what the radius guards against.
     """
 
     n_draws: int

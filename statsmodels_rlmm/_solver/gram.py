@@ -39,13 +39,13 @@ def cross_products(layout: Layout, weights: Array | None = None) -> Gram:
     """Return ``[Z, X]' diag(weights) [Z, X]``."""
     n, rows, crossed = layout.nobs, layout.rows, layout.n_crossed
     weights = np.ones(n) if weights is None else weights
-    pointers = np.arange(n + 1)
+    pointers = np.arange(n + 1, dtype=np.int32)
     nested, links = [], []
     for stage in layout.stages:
         sums = np.empty((stage.dim, rows.shape[1] - stage.column, stage.n_nodes))
         coupling = []
         for j in range(stage.dim):
-            weighted = weights * rows[:, stage.column + j]
+            weighted = weights * layout.columns[stage.column + j]
             adder = sparse.csc_array((weighted, stage.codes, pointers), (stage.n_nodes, n))
             sums[j] = (adder @ rows)[:, stage.column :].T
             if stage.row_links is not None:
@@ -57,8 +57,8 @@ def cross_products(layout: Layout, weights: Array | None = None) -> Gram:
 
     core = np.zeros((crossed + layout.n_fixed,) * 2)
     for part in chunks(n, max(min(layout.n_fixed, 16), 1)):
-        exog = layout.exog[part]
-        core[crossed:, crossed:] += exog.T @ (exog * weights[part, None])
+        exog = layout.exog[part].T
+        core[crossed:, crossed:] += (exog * weights[part]) @ exog.T
     if crossed:
         matrix = layout.crossed_matrix
         data = (layout.crossed_rows()[1] * weights[:, None]).ravel()

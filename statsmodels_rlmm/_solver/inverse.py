@@ -98,32 +98,27 @@ def _invert_stage(system: Factorization, index: int, pattern: Gram) -> Array:
 
 
 def _row_forms(layout: Layout, pattern: Gram) -> Array:
-    crossed, width = layout.n_crossed, layout.rows.shape[1]
+    crossed, width = layout.n_crossed, len(layout.columns)
     fixed = np.ascontiguousarray(pattern.core[crossed:, crossed:])
-    tables = []
-    for stage, entries in zip(layout.stages, pattern.nested, strict=True):
-        table = 2 * entries.transpose(0, 2, 1)
-        table[:, :, : stage.dim] /= 2
-        tables.append(np.ascontiguousarray(table))
+    tables = [2 * entries for entries in pattern.nested]
+    for stage, table in zip(layout.stages, tables, strict=True):
+        table[:, : stage.dim] /= 2
     forms = np.empty(layout.nobs)
     columns, values = layout.crossed_rows()
     for part in blocks.chunks(layout.nobs, min(width, 16)):
-        rows, exog = layout.rows[part], layout.exog[part]
-        total = np.einsum("ij,ij->i", exog @ fixed, exog)
+        dense, exog = layout.columns[:, part], layout.exog[part].T
+        total = np.einsum("ji,ji->i", fixed @ exog, exog)
         for index, stage in enumerate(layout.stages):
-            for j in range(stage.dim):
-                entries = tables[index][j].take(stage.codes[part], axis=0)
-                inner = np.einsum("ij,ij->i", entries, rows[:, stage.column :])
-                if stage.row_links is not None:
-                    linked = pattern.links[index][j][stage.row_links[part]]
-                    inner += 2 * np.einsum("ij,ij->i", linked, values[part])
-                total += inner * rows[:, stage.column + j]
+            entries = tables[index].take(stage.codes[part], axis=-1)
+            inner = np.einsum("kji,ji->ki", entries, dense[stage.column :])
+            if stage.row_links is not None:
+                linked = pattern.links[index][:, stage.row_links[part]]
+                inner += 2 * np.einsum("kij,ij->ki", linked, values[part])
+            total += np.einsum("ki,ki->i", inner, dense[stage.column : stage.column + stage.dim])
         for slot in range(columns.shape[1]):
-            column = columns[part, slot]
-            inner = np.einsum(
-                "ij,ij->i", pattern.core[column[:, None], columns[part]], values[part]
-            )
-            inner += 2 * np.einsum("ij,ij->i", pattern.core[column, crossed:], exog)
+            column, others = columns[part, slot], columns[part]
+            inner = np.einsum("ij,ij->i", pattern.core[column[:, None], others], values[part])
+            inner += 2 * np.einsum("ij,ji->i", pattern.core[column, crossed:], exog)
             total += inner * values[part, slot]
         forms[part] = total
     return forms

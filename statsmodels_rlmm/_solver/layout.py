@@ -50,8 +50,9 @@ class Layout:
 
     Attributes
     ----------
-    rows : ndarray
-        (n, columns): the values of the nested stages, then X.
+    columns, rows : ndarray
+        The values of the nested stages, then X, as (columns, n) and as (n, columns). Dense
+        products are fast on the first and sums by node on the second.
     positions : list of ndarray
         For each part, the (dim, n_levels) places of its effects in a vector of unknowns.
     """
@@ -60,8 +61,11 @@ class Layout:
         self.nobs, self.n_fixed = exog.shape
         self.dims = [part.dim for part in parts]
         chain, crossed = split_parts(parts, self.n_fixed)
-        self.rows = np.hstack([*(parts[j].values for stage in chain for j in stage), exog])
-        self.exog = self.rows[:, self.rows.shape[1] - self.n_fixed :]
+        pieces = [*(parts[j].values.T for stage in chain for j in stage), exog.T]
+        self.columns = np.empty((sum(map(len, pieces)), self.nobs))
+        np.concatenate(pieces, out=self.columns)
+        self.rows = np.ascontiguousarray(self.columns.T)
+        self.exog = self.columns[len(self.columns) - self.n_fixed :].T
         self.positions: list[Array] = [np.empty(0)] * len(parts)
         self.n_nested = self._place(parts, chain, 0)
         self.n_random = self._place(parts, [[j] for j in crossed], self.n_nested)
@@ -129,7 +133,8 @@ class Layout:
         slots = sum(parts[j].dim for j in members)
         index = np.int32 if self.nobs * slots < 2**31 else np.int64
         columns, values = np.empty((self.nobs, slots), index), np.empty((self.nobs, slots))
-        for slot, (j, k) in enumerate((j, k) for j in members for k in range(parts[j].dim)):
+        pairs = [(j, k) for j in members for k in range(parts[j].dim)]
+        for slot, (j, k) in enumerate(pairs):
             columns[:, slot] = (self.positions[j][k] - start)[parts[j].codes]
             values[:, slot] = parts[j].values[:, k]
         pointers = np.arange(self.nobs + 1, dtype=index) * index(slots)
@@ -157,7 +162,16 @@ class Layout:
             finer.ancestors.append(Ancestor(len(self.stages), place, nodes, shared))
         span = slice(start, start + dim * first.n_levels)
         self.stages.append(
-            Stage(first.codes, first.n_levels, dim, slots, column, span, links, row_links)
+            Stage(
+                first.codes.astype(np.int32),
+                first.n_levels,
+                dim,
+                slots,
+                column,
+                span,
+                links,
+                row_links,
+            )
         )
 
 

@@ -51,11 +51,11 @@ class Links:
                 full = self._scatter(values, nodes) @ matrix[..., None, :, :]
                 result[..., links] = full[..., rows, columns]
             return result
-        for links in self._equal_degrees():
-            columns = self.columns.codes[links]
+        for table in self._equal_degrees():
+            columns = self.columns.codes[table]
             minor = matrix[..., columns[:, :, None], columns[:, None, :]]
-            moved = values[..., links].swapaxes(-3, -2)
-            result[..., links] = (moved @ minor).swapaxes(-3, -2)
+            moved = values[..., table].swapaxes(-3, -2)
+            result[..., table] = (moved @ minor).swapaxes(-3, -2)
         return result
 
     def _csr(self, values: Array) -> sparse.csr_array:

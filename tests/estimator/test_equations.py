@@ -23,9 +23,9 @@ def point(results):
 
 
 def rich(seed):
-    data = panel(seed, groups=16, rows=12, sds=(2, 1.5, 1.5))
+    data = panel(seed, groups=20, rows=10, sds=(3, 2.5, 2.5))
     rng = np.random.default_rng(seed)
-    data["y"] += 2 * rng.normal(size=6)[data.h] + 1.5 * rng.normal(size=96)[6 * data.g + data.h]
+    data["y"] += 2 * rng.normal(size=6)[data.h] + 1.5 * rng.normal(size=120)[6 * data.g + data.h]
     return data.assign(w=rng.uniform(0.5, 2, len(data)), eta=rng.uniform(0.4, 1, len(data)))
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from statsmodels.robust.norms import HuberT, TukeyBiweight
 
 from statsmodels_rlmm import norms, rlmm
-from statsmodels_rlmm._estimator import block_tau, quadrature, scalar_tau
+from statsmodels_rlmm._estimator import block_ratios, block_tau, quadrature, scalar_tau
 from statsmodels_rlmm.norms._kernel import kernel
 
 from .support import panel, spreads
@@ -20,22 +20,29 @@ def test_table_of_tau(effect):
     effect, rng = kernel(effect), np.random.default_rng(0)
     lam, nu = effect.moments(1)
     share = rng.random(600)
-    leverage, noise = share / lam, np.sqrt(nu * share * (1 - share) * rng.uniform(0.5, 2, 600)) / lam
+    leverage, noise = (
+        share / lam,
+        np.sqrt(nu * share * (1 - share) * rng.uniform(0.5, 2, 600)) / lam,
+    )
     noise[0] = 3  # beyond the table
     tau = scalar_tau.ScalarTau(effect, SQUARED, "hermite")
     assert_allclose(np.sqrt(tau(leverage, noise)), np.sqrt(tau.solve(leverage, noise)), rtol=2e-4)
 
 
-@pytest.mark.parametrize(("random", "rows"), [("(t|g)", 4), ("(t|g)", 10), ("(t + x|g)", 8)])
+@pytest.mark.parametrize(("random", "rows"), [("(t|g)", 4), ("(t|g)", 10), ("(t + x|g)", 6)])
 def test_fit_with_interpolated_tau_and_t(random, rows, monkeypatch):
-    model = rlmm(f"y ~ x + {random}", panel(0, groups=150, rows=rows, sds=(1.5, 1, 1)))
+    model = rlmm(f"y ~ x + {random}", panel(0, groups=200, rows=rows, sds=(1.5, 1, 1)))
     fast = model.fit()
-    monkeypatch.setattr(block_tau, "ANCHORS", 150)
+    monkeypatch.setattr(block_ratios, "_LEAST", 200)
+    monkeypatch.setattr(block_ratios, "_MOST", 200)
     monkeypatch.setattr(scalar_tau, "_EXACT", 10**6)
     exact = model.fit()
     assert not np.array_equal(spreads(fast), spreads(exact))
     correlation = (exact.variance_components()["name2"] != "").to_numpy()
-    assert np.abs((spreads(fast) - spreads(exact)) / np.where(correlation, 1, spreads(exact))).max() < 2e-4
+    assert (
+        np.abs((spreads(fast) - spreads(exact)) / np.where(correlation, 1, spreads(exact))).max()
+        < 2e-4
+    )
 
 
 def test_lazy_iteration_reaches_its_tolerance():
@@ -75,5 +82,7 @@ def test_accurate_t_is_the_identity_when_effects_are_known(dim):
 def test_accurate_sigma_is_unbiased_with_long_groups():
     model = rlmm("y ~ x + (1|g)", panel(0, groups=100, rows=3000, wild=0))
     classical = model.fit_classical().scale
-    assert np.sqrt(model.fit(integration="accurate").scale / classical) == pytest.approx(1, abs=2e-3)
+    assert np.sqrt(model.fit(integration="accurate").scale / classical) == pytest.approx(
+        1, abs=2e-3
+    )
     assert np.sqrt(model.fit().scale / classical) > 1.012

@@ -21,13 +21,13 @@ QUICK = Ransac(max_draws=30, n_starts=3)
 @pytest.mark.parametrize("random", ["(1|g)", "(1|g/h)", "(1|g) + (1|h)"])
 def test_ransac_escapes_groups_that_hold_reml(random):
     data = panel(0, groups=24, rows=10, wild=0)
-    bad = data.g < 3
-    data.loc[bad, "x"] += 10 + 2 * data.t
+    data["y"] += 4 * data.x
+    data.loc[data.g < 2, "x"] = 10 * data.t + 20
     model = rlmm(f"y ~ x + {random}", data)
-    assert model.fit_classical().params["x"] < 0.7
+    assert model.fit(rho_e=norms.LQQ()).params["x"] < 2
     results = model.fit(rho_e=norms.LQQ(), start_params="ransac", rng=0)
     assert results.converged
-    assert results.ransac.start_params["x"] == pytest.approx(1, abs=0.25)
+    assert results.params["x"] == pytest.approx(5, abs=0.25)
     assert 50 < results.ransac.n_draws <= 200
 
 
@@ -44,9 +44,11 @@ def test_ransac_is_reproducible_and_only_seeds_the_fit():
 
 
 def test_basin_radius_and_its_warning():
-    data = panel(0, groups=8, sds=(30, 0, 0), wild=0)
+    data = panel(0, groups=8, sds=(100, 0, 0), wild=0)
     with pytest.warns(ConvergenceWarning, match="basin radius"):
-        results = rlmm("y ~ x + (1|g)", data).fit(rho_e=TukeyBiweight(), start_params=Ransac(1))
+        results = rlmm("y ~ x + (1|g)", data).fit(
+            rho_e=TukeyBiweight(), start_params=Ransac(1), rng=2
+        )
     reach = 4.685 * results.scale**0.5 / (2 * np.hypot(1, data.x).max())
     assert results.ransac.basin_radius == pytest.approx(reach, rel=0.3)
     assert results.ransac.basin_distance > results.ransac.basin_radius
@@ -95,8 +97,9 @@ def test_high_breakdown_with_35_percent_of_rows_shifted(random):
 
 def test_group_whose_rows_all_get_weight_zero():
     data = panel(0, wild=0)
+    data = data.drop(index=data.index[data.g == 2][4:])
     bad = data.g == 2
-    data.loc[bad, "y"] += 100 * (np.arange(bad.sum()) ** 2 - 10.5)
+    data.loc[bad, "y"] += 100 * (-1) ** np.arange(bad.sum()) * np.arange(1, bad.sum() + 1)
     results = rlmm("y ~ x + (1|g)", data).fit(setting="RSEhb", use_t=True)
     assert results.converged
     assert (results.weights[bad] == 0).all()
@@ -115,7 +118,12 @@ def test_earlier_results_as_the_start():
     model = rlmm("y ~ x + (1|g)", data)
     plain = model.fit()
     subset = rlmm("y ~ x + (1|g)", data[data.g > 5]).fit()
-    for start in (plain, subset, model.fit_classical(), smf.mixedlm("y ~ x", data, groups="g").fit()):
+    for start in (
+        plain,
+        subset,
+        model.fit_classical(),
+        smf.mixedlm("y ~ x", data, groups="g").fit(),
+    ):
         assert_allclose(spreads(model.fit(start_params=start)), spreads(plain), rtol=1e-5)
     assert model.fit(start_params=plain).n_iter <= 2
     with pytest.raises(ValueError, match="another model"):

@@ -1,6 +1,5 @@
 """A wrong option is an error before any fitting."""
 
-import numpy as np
 import pytest
 
 from statsmodels_rlmm import Ransac, _model, rlmm
@@ -22,7 +21,7 @@ def model():
         ({"method": "DASvar", "integration": "accurate"}, "no effect"),
         ({"size_obr": True}, "no effect"),
         ({"start_params": "RANSAC"}, "'ransac', 'robust'"),
-        ({"start_params": np.zeros(2)}, "results of RobustMixedLM"),
+        ({"start_params": object()}, "start_params"),
         ({"cov_type": "HC1"}, "'nonrobust', 'cluster'"),
         ({"cov_kwds": {"correction": "CR2"}}, "no effect"),
         ({"cov_type": "cluster", "cov_kwds": {"group": "Days"}}, "Did you mean 'groups'"),

@@ -70,7 +70,9 @@ def test_file_of_format_1(results):
 
 def test_state_is_plain_data(results):
     calls = [op for op in pickletools.genops(pickle.dumps(results, 2)) if op[0].name == "GLOBAL"]
-    ours = {name for _, name, _ in calls if not name.startswith(("numpy", "_codecs", "__builtin__"))}
+    ours = {
+        name for _, name, _ in calls if not name.startswith(("numpy", "_codecs", "__builtin__"))
+    }
     assert ours == {"statsmodels_rlmm._saved load_results"}
 
 

@@ -62,7 +62,8 @@ def test_later_calls_change_neither_summary_nor_data_nor_random_state():
     results.get_robustcov_results(correction="CR2").summary()
     results.get_influence().summary_frame()
     results.bootstrap(20, rng=0)
-    results.weights.iloc[0] = results.ranef["Subject"].iloc[0, 0] = -1
+    weights, effects = results.weights, results.ranef["Subject"]
+    weights.iloc[0] = effects.iloc[0, 0] = -1
     assert str(results.summary()) == before
     assert_frame_equal(data, original)
     assert np.array_equal(np.random.get_state()[1], state)  # noqa: NPY002
