@@ -39,7 +39,7 @@ def anova(
         "wald" tests added fixed effects, with the large fit's covariance and `use_t`.
         "bootstrap" tests added random effects by the fall in quasi-deviance. "score" tests one
         added uncorrelated effect in a model with one grouping factor; it refits only the small
-        model, and resists outlying groups.
+        model, and resists outlying groups if the tested variable is centred.
     nsim : int, optional
         The number of responses drawn from the small fit: by default 999 for "bootstrap" and 199
         for "score".
