@@ -2,8 +2,8 @@
 
     python benchmarks/contamination_study.py [--clean N] [--replicates N] [--jobs N] [--plot FILE]
 
-The model is y = 1 + x + group effect + error, with 40 groups of 10 rows and standard normal x,
-effects and errors. Bad rows or groups are shifted by 10. Leverage points have x shifted by 8,
+The model is y = 1 + 3 x + group effect + error, with 40 groups of 10 rows and standard normal x,
+effects and errors. Bad rows or groups are shifted by 15. Leverage points have x shifted by 8,
 while y keeps its value.
 """
 
@@ -29,7 +29,8 @@ SETTINGS = {
     "Mallows": {"design_weights": "mcd"},
 }
 NAMES = ["MixedLM", *SETTINGS]
-ESTIMATES = ["intercept", "slope", "group sd", "residual sd"]  # each is 1
+ESTIMATES = ["intercept", "slope", "group sd", "residual sd"]
+TRUTH = np.array([1, 3, 1, 1])
 # For each kind of contamination, the estimates that it hurts most.
 PANELS = {"rows": (0, 3), "groups": (0, 2), "leverage points": (1, 3)}
 
@@ -37,13 +38,13 @@ PANELS = {"rows": (0, 3), "groups": (0, 2), "leverage points": (1, 3)}
 def one_data_set(kind, share, rng):
     g = np.repeat(np.arange(GROUPS), ROWS)
     x = rng.normal(size=len(g))
-    y = 1 + x + rng.normal(size=GROUPS)[g] + rng.normal(size=len(g))
+    y = 1 + 3 * x + rng.normal(size=GROUPS)[g] + rng.normal(size=len(g))
     units = g if kind == "groups" else rng.permutation(len(g))
     bad = units < round(share * (units.max() + 1))
     if kind == "leverage points":
         x[bad] += 8
     else:
-        y[bad] += 10
+        y[bad] += 15
     data = pd.DataFrame({"y": y, "x": x, "g": g})
     model = rlmm("y ~ x + (1|g)", data)
     fits = [smf.mixedlm("y ~ x", data, groups="g").fit()]
@@ -103,7 +104,7 @@ def main():
     for kind, shown in PANELS.items():
         runs = [clean, *(simulate(kind, share, arguments.replicates) for share in SHARES)]
         failures += sum(np.sum(run[..., 4] == 0, axis=0) for run in runs[1:])
-        biases[kind] = np.array([np.median(run[..., :4], axis=0) - 1 for run in runs])
+        biases[kind] = np.array([np.median(run[..., :4], axis=0) - TRUTH for run in runs])
         print(f"\nMedian bias of the {' / '.join(ESTIMATES[j] for j in shown)} with bad {kind}")
         print_header("Fit", *(f"{share:.0%}" for share in (0, *SHARES)))
         for k, name in enumerate(NAMES):

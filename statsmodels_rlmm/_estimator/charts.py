@@ -59,7 +59,7 @@ class TriangularChart:
         return np.where(self.logarithmic, 1, self.shape.units(entries, self.resolution))
 
     def flow(self, coordinates: Array, observed: Array, expected: Array, signal: Array) -> Array:
-        """Return the update; `signal` is the mean of ``I - C_kk``. Held diagonals give their pull."""
+        """Return the update, and a held diagonal's pull; `signal` is the mean of ``I - C_kk``."""
         factor = self.factor(coordinates)
         turn, growth = _scoring_step(self._held(coordinates), observed, expected, signal)
         flow = self.shape.parameters(factor @ turn)

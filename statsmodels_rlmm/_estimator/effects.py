@@ -10,7 +10,7 @@ import numpy as np
 from .._design import Array
 from .._solver import Factorization, blocks, cross_products
 from .method import Method
-from .problem import Problem
+from .problem import Regression
 from .weights import block_weight
 
 LEAST_CURVATURE = 1e-11  # keeps the system regular when a whole group has weight 0
@@ -40,6 +40,8 @@ class Effects:
     ----------
     unknowns, residuals : ndarray
         The current state, in the units of the response.
+    change : ndarray
+        The last step of the unknowns, in units of sigma.
     caution : float
         The least curvature, as a share of the weight.
     distance : float
@@ -47,16 +49,17 @@ class Effects:
     """
 
     def __init__(
-        self, problem: Problem, method: Method, factors: Sequence[Array], unknowns: Array
+        self, regression: Regression, method: Method, factors: Sequence[Array], unknowns: Array
     ) -> None:
-        self.problem, self.method = problem, method
+        self.regression, self.method = regression, method
         self.unknowns = unknowns
-        self.residuals = problem.residuals(factors, unknowns)
+        self.residuals = regression.residuals(factors, unknowns)
         self.caution, self.distance = 0.0, np.inf
-        self._factors = factors
-        self._row_guess = np.zeros(problem.layout.nobs)
+        self.factors = factors
+        self.change = np.zeros(len(unknowns))
+        self._row_guess = np.zeros(regression.layout.nobs)
         self._block_guess = np.zeros(len(unknowns))
-        self._several_roots = method.has_several_roots(problem.design)
+        self._several_roots = method.has_several_roots(regression)
 
     def step(self, factors: Sequence[Array], sigma: float) -> tuple[float, float]:
         """Take one step. Return its root mean square and its largest entry, in units of sigma."""
@@ -73,9 +76,10 @@ class Effects:
         change, old = model.system.solve(model.score), self.residuals
 
         self.unknowns = self.unknowns + sigma * change
-        self.residuals, self._factors = self.problem.residuals(factors, self.unknowns), factors
+        self.residuals, self.factors = self.regression.residuals(factors, self.unknowns), factors
         for place, force, stiffness in model.blocks:
             self._block_guess[place] = force + blocks.apply(stiffness, change[place])
+        self.change = change
         squares, largest = float(change @ change), float(np.abs(change).max())
         for part in blocks.chunks(len(old)):
             moved = (self.residuals[part] - old[part]) / sigma
@@ -85,6 +89,11 @@ class Effects:
         self.distance = float(np.sqrt(squares / (len(old) + len(change))))
         return self.distance, largest
 
+    def adopt(self, other: Effects, rows: Array, places: Array) -> None:
+        """Take over the state of `other`, which solved for some rows and unknowns."""
+        self.unknowns[places], self._block_guess[places] = other.unknowns, other._block_guess
+        self.residuals[rows], self._row_guess[rows] = other.residuals, other._row_guess
+
     def turn(self, positions: Array, matrix: Array) -> None:
         """Express a term's effects in a new basis."""
         self.unknowns = self.unknowns.copy()
@@ -92,25 +101,29 @@ class Effects:
         self._block_guess[positions] = 0
 
     def _linearise(self, factors: Sequence[Array], sigma: float, least: float) -> _Model:
-        problem, layout, eta = self.problem, self.problem.layout, self.method.design_weights
+        regression, layout, eta = (
+            self.regression,
+            self.regression.layout,
+            self.method.design_weights,
+        )
         psi, curvature = self._linearise_rows(sigma, least)
         pull = psi
-        if factors is not self._factors:
-            pull = problem.residuals(factors, self.unknowns)
+        if factors is not self.factors:
+            pull = regression.residuals(factors, self.unknowns)
             pull -= self.residuals
             pull *= curvature
             pull /= sigma
             pull += psi
         gram = cross_products(layout, curvature if eta is None else eta * curvature)
-        score = problem.score(factors, pull if eta is None else eta * pull)
+        score = regression.score(factors, pull if eta is None else eta * pull)
         penalties, pieces = [], []
-        for place, t in zip(layout.positions, problem.part_terms, strict=True):
+        for place, t in zip(layout.positions, regression.part_terms, strict=True):
             ratio = self.method.penalty_ratio(t, len(place))
             force, stiffness = self._linearise_blocks(t, place, sigma, least)
             score[place] -= ratio * force
             penalties.append(ratio * stiffness)
             pieces.append((place, force, stiffness))
-        system = Factorization(layout, gram, problem.by_part(factors), penalties)
+        system = Factorization(layout, gram, regression.by_part(factors), penalties)
         return _Model(system, score, psi, curvature, pieces)
 
     def _linearise_rows(self, sigma: float, least: float) -> tuple[Array, Array]:

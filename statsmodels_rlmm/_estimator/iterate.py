@@ -15,6 +15,7 @@ from .estimates import WorkingState
 from .linearisation import Lineariser
 from .problem import Problem, ZeroScaleError
 from .scale import scale_step, scale_sums
+from .stragglers import catch_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,7 @@ class Iterate:
         self.effects.caution, lowest, idle = 0.0, np.inf, 0
         for _ in range(200):
             typical, self.largest = self.effects.step(self.factors, self.sigma)
+            catch_up(self.effects, self.sigma, self.largest)
             if typical > 0.02 or typical < tol + self.noise:
                 self.aim_sigma()
             if abs(self.sigma_step) > 0.1:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._design import Array, Design
+from .._design import Array
 from ..norms._settings import NormSet
+from .problem import Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +29,10 @@ class Method:
     def redescends(self) -> bool:
         return any(norm.redescends for norm in (self.norms.e, *self.norms.b))
 
-    def has_several_roots(self, design: Design) -> bool:
+    def has_several_roots(self, regression: Regression) -> bool:
         """Say whether a pull redescends, as that of a block weighted by its squared length does."""
-        pairs = zip(design.terms, self.norms.b, strict=True)
-        return self.redescends or any(term.dim > 1 and not b.is_linear for term, b in pairs)
+        pairs = zip(regression.layout.dims, regression.part_terms, strict=True)
+        return self.redescends or any(dim > 1 and not self.norms.b[t].is_linear for dim, t in pairs)
 
     def penalty_ratio(self, term: int, dim: int) -> float:
         """Return gamma, the weight of a term's penalty in the effects equations."""

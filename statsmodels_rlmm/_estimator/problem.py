@@ -59,8 +59,26 @@ class Response:
     rounding: Array  # the scale below which residuals are rounding error
 
 
-class Problem:
-    """What the estimators work on. Everything but `response` depends on the design alone."""
+class Regression:
+    """Values to be explained by ``G = [Z Lambda, X]``, given each term's factor."""
+
+    def __init__(self, layout: Layout, part_terms: list[int], values: Array) -> None:
+        self.layout, self.part_terms, self.values = layout, part_terms, values
+
+    def by_part(self, by_term: Sequence[Array]) -> list[Array]:
+        return [by_term[t] for t in self.part_terms]
+
+    def residuals(self, factors: Sequence[Array], unknowns: Array) -> Array:
+        fitted = self.layout.fitted(self.layout.scale(self.by_part(factors), unknowns))
+        return np.subtract(self.values, fitted, out=fitted)
+
+    def score(self, factors: Sequence[Array], values: Array) -> Array:
+        """Return ``G' values``."""
+        return self.layout.scale(self.by_part(factors), self.layout.project(values), True)
+
+
+class Problem(Regression):
+    """What the estimators work on. All but the response depends on the design alone."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -79,6 +97,7 @@ class Problem:
         self.terms = [self._working_term(t, transforms[t]) for t in range(len(design.terms))]
         self.gram = cross_products(self.layout)
         self.response = self.standardise(design.endog)
+        self.values = self.response.values
 
     def weigh(self, values: Array) -> Array:
         """Multiply by the root of the prior weights, along the last axis."""
@@ -101,22 +120,12 @@ class Problem:
         """Return the problem for another response, sharing all the rest."""
         other = copy.copy(self)
         other.design, other.response = replace(self.design, endog=endog), self.standardise(endog)
+        other.values = other.response.values
         return other
-
-    def by_part(self, by_term: Sequence[Array]) -> list[Array]:
-        return [by_term[t] for t in self.part_terms]
 
     def inverse_blocks(self, inverse: SelectedInverse) -> list[Array]:
         """Return each term's diagonal blocks of the inverse."""
         return [term.gather(inverse.diagonal) for term in self.terms]
-
-    def residuals(self, factors: Sequence[Array], unknowns: Array) -> Array:
-        fitted = self.layout.fitted(self.layout.scale(self.by_part(factors), unknowns))
-        return np.subtract(self.response.values, fitted, out=fitted)
-
-    def score(self, factors: Sequence[Array], values: Array) -> Array:
-        """Return ``G' values``."""
-        return self.layout.scale(self.by_part(factors), self.layout.project(values), True)
 
     def _term_transform(self, term: Term) -> Array:
         if term.dim > 1 and isinstance(shape_of(term), Unstructured):

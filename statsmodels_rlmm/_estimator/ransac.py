@@ -115,6 +115,8 @@ def fit_by_ransac(
     # The radius bounds how far a fitted value can move, in a way that depends on the units of X.
     # The movement itself does not.
     close = np.abs(problem.residuals(start.factors, start.unknowns)) < reach
+    marginal = problem.values - problem.layout.exog @ start.unknowns[problem.layout.fixed]
+    close &= np.abs(marginal) < 3 * scores[chosen]
     left = bool(np.abs((fit.fixed - seed) @ exog).max(where=close, initial=0) > reach)
     distance = float(np.linalg.norm(fit.fixed - seed))
     record = RansacRecord(

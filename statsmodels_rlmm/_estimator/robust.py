@@ -31,7 +31,7 @@ def solve_robust(
 ) -> Estimates:
     """Iterate from `start`. The `lineariser` may come from another response on this design."""
     point = Iterate(lineariser, problem, start)
-    if point.method.has_several_roots(problem.design):
+    if point.method.has_several_roots(problem):
         _approach(point)
     converged, n_iter = _follow(point, progress)
     return to_estimates(problem, *point.outcome(), converged, n_iter)

@@ -20,7 +20,7 @@ def reml_start(problem: Problem, method: Method) -> WorkingState:
     norms = method.norms
     if all(norm.is_linear for norm in (norms.e, norms.sigma_e, *norms.b, *norms.sigma_b)):
         return maximise_likelihood(problem, problem.response, True).state()
-    if method.has_several_roots(problem.design):  # then the start decides which one is found
+    if method.has_several_roots(problem):  # then the start decides which one is found
         tol = 1e-6 * problem.layout.nobs
         return lift(
             problem, maximise_likelihood(problem, _tamed(problem), True, None, 30, tol).state()

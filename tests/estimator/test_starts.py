@@ -22,7 +22,7 @@ QUICK = Ransac(max_draws=30, n_starts=3)
 def test_ransac_escapes_groups_that_hold_reml(random):
     data = panel(0, groups=24, rows=10, wild=0)
     data["y"] += 4 * data.x
-    data.loc[data.g < 2, "x"] = 10 * data.t + 20
+    data.loc[data.g < 2, "x"] = 30 * np.sign(data.t - 0.5)
     model = rlmm(f"y ~ x + {random}", data)
     assert model.fit(rho_e=norms.LQQ()).params["x"] < 2
     results = model.fit(rho_e=norms.LQQ(), start_params="ransac", rng=0)
