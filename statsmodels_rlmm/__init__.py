@@ -9,7 +9,11 @@ from ._estimator.ransac import Ransac
 from ._model import RobustMixedLM, rlmm
 from ._resampling.bootstrap import bootstrap, simulate
 from ._resampling.results import BootstrapResults
-from ._results.results import RobustMixedLMResults
+from ._results.influence import RobustMixedLMInfluence
+from ._results.marginal_estimates import MarginalEstimates
+from ._results.prediction import PredictionResults
+from ._results.ransac import RansacDiagnostics
+from ._results.results import RobustMixedLMResults, RobustMixedLMResultsWrapper
 
 __version__ = "0.1.0"
 
@@ -17,10 +21,15 @@ __all__ = [
     "AnovaTable",
     "BootstrapResults",
     "Comparison",
+    "MarginalEstimates",
     "MixedLMDerivatives",
+    "PredictionResults",
     "Ransac",
+    "RansacDiagnostics",
     "RobustMixedLM",
+    "RobustMixedLMInfluence",
     "RobustMixedLMResults",
+    "RobustMixedLMResultsWrapper",
     "anova",
     "bootstrap",
     "compare",

@@ -17,7 +17,19 @@ from .base import BaseResults
 
 
 class PredictionResults(linear_model.PredictionResults):
-    """statsmodels' prediction results, where `df` has an entry for each row."""
+    """What `RobustMixedLMResults.get_prediction` returns.
+
+    It extends the prediction results of OLS, and has their ``summary_frame(alpha=0.05)``.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        The mean of each row, and its standard error.
+    se_obs : ndarray
+        The standard error of predicting a new observation.
+    df : ndarray
+        Under ``use_t=True``, the degrees of freedom of each row.
+    """
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Compute intervals for the means or, with `obs`, for new observations.

@@ -36,7 +36,8 @@ class RobustMixedLMResults(
     """The results of `RobustMixedLM.fit` or `RobustMixedLM.fit_classical`.
 
     `params`, `bse`, `cov_params` and the tests cover the fixed effects only. The variances are
-    in `variance_components`.
+    in `variance_components`. ``cov_params``, ``f_test``, ``save`` and ``load`` are statsmodels'.
+    Loading a pickle runs code, so load only files that you trust.
 
     Attributes
     ----------
@@ -44,6 +45,8 @@ class RobustMixedLMResults(
         The model.
     params : Series or ndarray
         The fixed effects.
+    bse, tvalues : Series or ndarray
+        Their standard errors, and their ratios to those.
     scale : float
         The residual variance.
     method : str
@@ -158,7 +161,10 @@ class RobustMixedLMResults(
 
 
 class RobustMixedLMResultsWrapper(LikelihoodResultsWrapper):
-    """Attaches the pandas labels of the data to the results."""
+    """What a fit returns: `RobustMixedLMResults`, with the pandas labels of the data attached.
+
+    As elsewhere in statsmodels, it passes on every attribute but is not a subclass.
+    """
 
     _wrap_attrs = wrapper.union_dicts(
         LikelihoodResultsWrapper._wrap_attrs,
