@@ -95,7 +95,7 @@ class PatternedChart:
         self._likelihood = likelihood
 
     def coordinates(self, factor: Array) -> Array:
-        return self.settle(self._project(factor, factor.any(axis=1)))
+        return self.settle(self._project(factor, np.abs(factor).sum(axis=1) > 0))
 
     def factor(self, coordinates: Array) -> Array:
         return self.shape.factor(self._parameters(coordinates))

@@ -27,8 +27,8 @@ class Follower:
 
     @property
     def stalled(self) -> bool:
-        """Whether the flow has not shrunk for a while, which calls for a fresh Jacobian."""
-        return self._idle >= 5
+        """Whether the flow has not shrunk for so long that a fresh Jacobian is worth its cost."""
+        return self._idle >= max(5, len(self._last) // 2)
 
     def restart(self, jacobian: Array) -> None:
         self.jacobian, self._best, self._idle = jacobian, np.inf, 0
@@ -59,5 +59,8 @@ class Follower:
             self._radius = min(1.5 * self._radius, _RADIUS)
         reach = max(self._radius, min(size, 2.0) * (self._radius == _RADIUS))
         limits = np.where(fragile & (step < 0), np.clip(-flow, min(_DESCENT, reach), reach), reach)
-        self._last = step / max(1.0, float((np.abs(step) / limits).max()))
+        excess = float((np.abs(step) / limits).max())
+        if excess > 0.99 and self._idle and step @ flow > 0 and step @ self._last > 0:
+            self._idle -= 1  # full steps along the flow are progress, as when a variance collapses
+        self._last = step / max(1.0, excess)
         return self._last * units

@@ -35,7 +35,7 @@ def catch_up(effects: Effects, sigma: float, largest: float) -> None:
     # Take whole clusters of the coarsest nested factor for which they are still few rows.
     for depth in range(len(layout.stages), 0, -1):
         top = layout.stages[depth - 1]
-        nodes = top.view(lagging).any(axis=0)
+        nodes = top.view(lagging).sum(axis=0) > 0
         for stage in layout.stages[: depth - 1]:
             parents = stage.ancestors[depth - 1 - stage.ancestors[0].stage].nodes.codes
             nodes[parents[stage.view(lagging).any(axis=0)]] = True
