@@ -128,10 +128,10 @@ class Problem(Regression):
         return [term.gather(inverse.diagonal) for term in self.terms]
 
     def _term_transform(self, term: Term) -> Array:
+        columns = [self.weigh(_without_extremes(part.values.T)) for part in term.parts]
         if term.dim > 1 and isinstance(shape_of(term), Unstructured):
-            values = self.weigh(term.parts[0].values.T).T
-            return _orthonormaliser(values[:, ::-1])[::-1, ::-1]
-        squares = np.sum([np.square(self.weigh(p.values.T)).mean(1) for p in term.parts], axis=0)
+            return _orthonormaliser(columns[0][::-1].T)[::-1, ::-1]
+        squares = np.sum([np.square(each).mean(1) for each in columns], axis=0)
         if term.equal_variances:
             squares[:] = squares.mean()
         if not squares.all():
@@ -154,6 +154,19 @@ class Problem(Regression):
 
 def _times(values: Array, matrix: Array) -> Array:
     return values * matrix[0, 0] if len(matrix) == 1 else values @ matrix
+
+
+def _without_extremes(columns: Array) -> Array:
+    """Pull in remote values, which would make a term's other rows look tiny."""
+    result = columns.copy()
+    for column in result:
+        sample = column[:: max(len(column) // 2000, 1)]
+        middle = np.median(sample)
+        gaps = np.abs(sample[sample != middle] - middle)
+        if len(gaps):
+            reach = 30 * np.quantile(gaps, 0.75)
+            np.clip(column, middle - reach, middle + reach, out=column)
+    return result
 
 
 def _orthonormaliser(matrix: Array) -> Array:

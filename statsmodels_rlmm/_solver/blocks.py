@@ -50,20 +50,25 @@ def congruence(factor: Array, a: Array) -> Array:
 
 
 def invert(a: Array) -> tuple[Array, Array]:
-    """Return the inverses and the pivots (..., dim, stack), whose product is the determinant."""
-    dim = a.shape[-2]
-    if dim == 1:
-        return 1 / a, a[..., 0, :]
+    """Return the inverses and the pivots (..., dim, stack), whose product is the determinant.
+
+    Columns beyond the square are right-hand sides, and come back solved. That is more accurate
+    than multiplying them by the inverse.
+    """
+    dim = a.shape[-3]
     a = a.copy()
     pivots = np.empty_like(a[..., 0, :])
     for j in range(dim):
         pivots[..., j, :] = a[..., j, j, :]
-        column = a[..., :, j, :].copy()
-        a[..., :, j, :] = 0
-        a[..., j, j, :] = 1
-        row = a[..., j, :, :] / pivots[..., j, None, :]
-        a -= outer(column, row)
-        a[..., j, :, :] = row
+        row = a[..., j, :, :]
+        row[..., j, :] = 1
+        row *= 1 / pivots[..., j, None, :]
+        for others in (slice(j), slice(j + 1, dim)):
+            rest = a[..., others, :, :]
+            if rest.size:
+                column = rest[..., j, :].copy()
+                rest[..., j, :] = 0
+                rest -= outer(column, row)
     return a, pivots
 
 

@@ -151,10 +151,9 @@ class Factorization:
         factor, penalty = self._node_matrices(stage, penalties)
         scaled = blocks.product(blocks.transpose(factor), rest.nested[index])
         coupling = scaled[..., stage.dim :, :]
-        inverse, pivots = blocks.invert(
-            blocks.product(scaled[..., : stage.dim, :], factor) + penalty
-        )
-        gain = blocks.product(inverse, coupling)
+        own = blocks.product(scaled[..., : stage.dim, :], factor) + penalty
+        solved, pivots = blocks.invert(np.concatenate([own, coupling], axis=-2))
+        inverse, gain = solved[..., : stage.dim, :], solved[..., stage.dim :, :]
         for ancestor in stage.ancestors:
             left = blocks.transpose(coupling[..., ancestor.columns, :])
             update = blocks.product(left, gain[..., ancestor.columns.start :, :])

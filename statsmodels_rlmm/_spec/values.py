@@ -116,6 +116,9 @@ def require_finite(values: Array, what: str) -> None:
         kind = "infinite" if np.isinf(values).any() else "missing"
         count = int((~finite).reshape(len(values), -1).any(axis=1).sum())
         raise ValueError(f"{what} is {kind} in {count} of {len(values)} rows.")
+    largest = max(values.max(initial=0), -values.min(initial=0))
+    if largest > 1e100:  # its square would come close to overflow
+        raise ValueError(f"{what} holds {largest:.3g}. Is that a code for a missing value?")
 
 
 def response(values: Any, name: str) -> Array:

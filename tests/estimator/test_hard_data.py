@@ -52,6 +52,24 @@ def test_a_remote_group(shift):
     assert results.re_weights["g"]["Intercept"].idxmin() == 4
 
 
+@pytest.mark.parametrize("method", ["fit", "fit_classical"])
+@pytest.mark.parametrize("code", [999, 99999])
+def test_missing_value_code_in_the_slope_variable(code, method):
+    data = panel(0, groups=100, sds=(1, 0.7, 0), wild=0)
+    clean = getattr(rlmm("y ~ x + t + (t|g)", data), method)()
+    data.loc[0, "t"] = code
+    results = getattr(rlmm("y ~ x + t + (t|g)", data), method)()
+    assert results.converged
+    assert_allclose(spreads(results), spreads(clean), atol=0.05)
+
+
+def test_value_near_overflow_is_refused():
+    data = panel(0)
+    data.loc[0, "y"] = 8.99e307
+    with pytest.raises(ValueError, match=r"'y' holds 8.99e\+307"):
+        rlmm("y ~ x + (1|g)", data)
+
+
 def test_groups_far_apart_relative_to_the_noise():
     results = rlmm("y ~ x + (1|g)", panel(0, sds=(1e4, 0, 0))).fit()
     assert results.converged
