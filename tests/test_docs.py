@@ -1,0 +1,100 @@
+"""Every example in the manual, the notebooks and the docstrings runs, and the site builds."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import polars
+import pytest
+from matplotlib import pyplot
+
+import statsmodels_rlmm
+
+pytestmark = pytest.mark.docs
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+# A block of Python, and the block of text that directly follows it, if any.
+EXAMPLE = re.compile(
+    r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<output>.*?)^```$)?", re.DOTALL | re.MULTILINE
+)
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+NOTEBOOKS = sorted(DOCS.glob("notebooks/*.ipynb"))
+
+
+def name(path):
+    return path.name
+
+
+@pytest.fixture(autouse=True)
+def workspace(tmp_path, monkeypatch):
+    """Keep the files and figures of the examples apart, and let subprocesses find this package."""
+    package = Path(statsmodels_rlmm.__file__).parents[1]
+    monkeypatch.setenv("PYTHONPATH", str(package), prepend=os.pathsep)
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    yield
+    pyplot.close("all")
+
+
+# marginaleffects 0.6 calls a method that polars deprecates.
+@pytest.mark.filterwarnings("ignore:.*get_categories:DeprecationWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=name
+)
+def test_page_runs_and_prints_what_it_shows(page, capsys):
+    text, namespace = page.read_text("utf-8"), {"__name__": page.stem}
+    if "from marginaleffects" in text and int(polars.__version__.partition(".")[0]) >= 2:
+        pytest.skip("marginaleffects 0.6 needs polars 1")
+    for example in EXAMPLE.finditer(text):
+        # The padding gives tracebacks the page's own line numbers.
+        padding = "\n" * text.count("\n", 0, example.start("code"))
+        exec(compile(padding + example["code"], page, "exec"), namespace)
+        printed = capsys.readouterr().out
+        if example["output"] is not None:
+            assert printed.split() == example["output"].split(), printed
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebook_runs_and_draws_without_warnings(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs or cell.execution_count for cell in cells), "Clear the outputs."
+
+    nbclient.NotebookClient(notebook, timeout=120).execute()
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_docstring_examples():
+    modules = pkgutil.walk_packages(statsmodels_rlmm.__path__, "statsmodels_rlmm.")
+    outcomes = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
+    assert sum(outcome.attempted for outcome in outcomes) > 0
+    assert sum(outcome.failed for outcome in outcomes) == 0
+
+
+def test_site_builds_without_warnings_and_lists_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "-W", "-q", DOCS, tmp_path]
+    build = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert build.returncode == 0, build.stderr
+
+    anchors = set(
+        re.findall(r'id="(?:module-)?([\w.]+)"', (tmp_path / "api.html").read_text("utf-8"))
+    )
+    modules = statsmodels_rlmm, statsmodels_rlmm.norms
+    public = {f"{module.__name__}.{member}" for module in modules for member in module.__all__}
+    assert public - anchors == set()
