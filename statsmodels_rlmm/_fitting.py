@@ -62,10 +62,10 @@ def run(
             "their starting values. Check rare levels of the predictors, or use the default norms.",
             ConvergenceWarning,
         )
-    if absorbed := [spec.terms[t].group for t in absorbed_terms(problem)]:
+    if absorbed := dict.fromkeys(spec.terms[t].group for t in absorbed_terms(problem)):
         warn(
-            f"The fixed effects can reproduce random effects of {listing(dict.fromkeys(absorbed))}, "
-            "whose variance therefore cannot be estimated. Keep the factor in one of the two parts."
+            f"The fixed effects can reproduce random effects of {listing(absorbed)}, whose "
+            "variance therefore cannot be estimated. Keep the factor in one of the two parts."
         )
     return fit
 
@@ -109,8 +109,8 @@ def explained(spec: Specification) -> Iterator[None]:
         names = dict.fromkeys(owners[j].group for j in error.parts)
         raise ValueError(
             f"The crossed factors {listing(names)} and the fixed effects need a dense system of "
-            f"{error.size:,} unknowns; the limit is {MAX_CORE:,}. Only the largest factor and those "
-            "nested with it may be larger. If the labels repeat within another factor, write "
+            f"{error.size:,} unknowns; the limit is {MAX_CORE:,}. Only the largest factor and "
+            "those nested with it may be larger. If the labels repeat within another factor, write "
             "(1 | a/b); otherwise drop the term, merge its levels or fit a subset."
         ) from None
 

@@ -64,7 +64,7 @@ def load_results(state: dict[str, Any], wrapped: bool) -> Any:
     results = wrap_results(RobustMixedLM._from_spec(spec), covariance, state["use_t"])
     for name in ("coefficient_df", "weight_rows", "variance_shares"):
         if state.get(name) is not None:
-            vars(results._results)[f"_{name}"] = state[name]
+            setattr(results._results, f"_{name}", state[name])
     return results if wrapped else results._results
 
 

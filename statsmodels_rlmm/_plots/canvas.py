@@ -32,7 +32,7 @@ def pyplot() -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib. Install it with: pip install 'statsmodels-rlmm[plot]'"
+            "Plots need matplotlib. Install it with: pip install matplotlib"
         ) from error
     return pyplot
 
