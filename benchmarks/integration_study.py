@@ -15,7 +15,9 @@ from measuring import print_header, print_row
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._parallel import replicate
 
-DESIGNS = [(100, 300, 1), (1000, 5, 1), (500, 12, 2), (500, 12, 3), (500, 12, 4)]
+# Groups, rows in each and block size.
+DESIGNS = [(100, 300, 1), (1000, 5, 1)]
+DESIGNS += [(groups, rows, dim) for groups, rows in ((500, 12), (1000, 60)) for dim in (2, 3, 4)]
 VARIANTS = {"hermite": {}, "accurate": {"integration": "accurate"}, "DASvar": {"method": "DASvar"}}
 
 
