@@ -22,10 +22,11 @@ def point(results):
     return found.fixed, found.sigma, list(found.factors), [u.T for u in found.spherical]
 
 
-def rich(seed):
+def rich(seed, cell_sd=1.5):
     data = panel(seed, groups=20, rows=10, sds=(3, 2.5, 2.5))
     rng = np.random.default_rng(seed)
-    data["y"] += 2 * rng.normal(size=6)[data.h] + 1.5 * rng.normal(size=120)[6 * data.g + data.h]
+    data["y"] += 2 * rng.normal(size=6)[data.h]
+    data["y"] += cell_sd * rng.normal(size=120)[6 * data.g + data.h]
     return data.assign(w=rng.uniform(0.5, 2, len(data)), eta=rng.uniform(0.4, 1, len(data)))
 
 
@@ -43,7 +44,9 @@ def rich(seed):
     ],
 )
 def test_interior_fits(random, options):
-    results = rlmm(f"y ~ x + {random}", rich(3), weights="w").fit(**options)
+    # Cells of two rows need a large variance, or the only root is zero.
+    data = rich(3, cell_sd=3) if "g/h" in random else rich(3)
+    results = rlmm(f"y ~ x + {random}", data, weights="w").fit(**options)
     assert results.converged
     assert not results.singular
     effects, scale, terms = oracle_of(results).equations(*point(results))

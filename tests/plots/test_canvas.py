@@ -44,9 +44,9 @@ def test_labels_of_one_point_do_not_overlap():
     assert all(ax.bbox.contains(*box.max) for box in boxes)
 
 
-def test_missing_matplotlib_names_the_extra(monkeypatch):
+def test_missing_matplotlib_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"statsmodels-rlmm\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         canvas.single_axes(None)
 
 
