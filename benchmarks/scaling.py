@@ -31,7 +31,7 @@ def measure(rows, slope, steps):
 
     formula, data = panel(rows // 10, 10, slope)
     runs = []
-    for _ in range(1 if rows > 10**6 else 2 if rows == 10**6 else 3):
+    for _ in range(1 if rows > 10**6 else 3):
         results = None
         results, seconds = timed(lambda: rlmm(formula, data).fit())
         assert results.converged

@@ -21,6 +21,7 @@ from .._design import Array
 from .._estimator.equations import TermEquation, term_equation
 from .._estimator.linearisation import Calibration, Linearised, Lineariser
 from .._estimator.weights import variance_weight_slopes
+from .._solver import blocks
 from ..norms._kernel import Kernel
 from .effects_jacobian import EffectsJacobian
 
@@ -31,12 +32,16 @@ def sigma_equation(
     norm: Kernel, eta: Array, standardised: Array, tau: Array
 ) -> tuple[Array, Array]:
     """Return each row's summand and its derivative in the standardised residual."""
-    scaled = standardised / tau
-    weight, slope = norm.weight_and_slope(scaled)
-    excess = np.square(scaled) - norm.kappa(1)
-    bend = (slope - weight) * scaled / np.maximum(np.square(scaled), 1e-12)
-    mass = eta * tau
-    return mass * tau * weight * excess, mass * (bend * excess + 2 * weight * scaled)
+    eta, tau, _ = np.broadcast_arrays(eta, tau, standardised)
+    summands, slopes = np.empty(len(tau)), np.empty(len(tau))
+    for part in blocks.chunks(len(tau), 2):
+        scaled, mass = standardised[part] / tau[part], eta[part] * tau[part]
+        weight, slope = norm.weight_and_slope(scaled)
+        excess = np.square(scaled) - norm.kappa(1)
+        bend = (slope - weight) * scaled / np.maximum(np.square(scaled), 1e-12)
+        summands[part] = mass * tau[part] * weight * excess
+        slopes[part] = mass * (bend * excess + 2 * weight * scaled)
+    return summands, slopes
 
 
 class Jacobian:

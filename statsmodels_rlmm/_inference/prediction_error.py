@@ -21,6 +21,8 @@ from .inverse_forms import InverseForms, assemble, block_diagonal
 if TYPE_CHECKING:
     from .._fit import Fit
 
+_ROWS_AT_ONCE = 1 << 15
+
 
 @dataclass(frozen=True, eq=False)
 class Targets:
@@ -29,6 +31,10 @@ class Targets:
     exog: Array
     # For each term and part: the block that each row meets (-1 for none), and its (n, dim) z.
     terms: Sequence[Sequence[tuple[Array, Array]]]
+
+    def __getitem__(self, rows: slice) -> Targets:
+        terms = [[(block[rows], z[rows]) for block, z in parts] for parts in self.terms]
+        return Targets(self.exog[rows], terms)
 
     def vectors(self, fit: Fit, factors: Sequence[Array]) -> tuple[sparse.csr_array, Array]:
         """Return the spherical and the fixed entries of each g, at the given working factors."""
@@ -65,11 +71,17 @@ def error_variance(
     """
     lineariser = fit.lineariser
     inverse = InverseForms(system := lineariser.system(factors))
-    reduced = inverse.reduce(*targets.vectors(fit, factors))
-    variance = sigma**2 * lineariser.split(inverse.forms(reduced, reduced))[1]
-    shared = lineariser.split(inverse.fixed_part(reduced))[1]
     slopes = np.linalg.inv(lineariser.split(system.fixed_inverse())[1])
-    return variance, shared @ (slopes @ np.linalg.inv(fit.problem.fixed_transform))
+    slopes = slopes @ np.linalg.inv(fit.problem.fixed_transform)
+    variance, contrasts = np.empty(len(targets.exog)), np.empty(targets.exog.shape)
+    # A sparse product also costs time for each random effect, so the pieces grow with those.
+    step = max(_ROWS_AT_ONCE, fit.problem.layout.n_random // 4)
+    for start in range(0, len(variance), step):
+        rows = slice(start, start + step)
+        reduced = inverse.reduce(*targets[rows].vectors(fit, factors))
+        variance[rows] = sigma**2 * lineariser.split(inverse.forms(reduced, reduced))[1]
+        contrasts[rows] = lineariser.split(inverse.fixed_part(reduced))[1] @ slopes
+    return variance, contrasts
 
 
 def effect_variance(fit: Fit, targets: Targets) -> Array:

@@ -163,3 +163,13 @@ def test_intervals_for_known_groups_cover():
     for target, obs in [(truth, False), (truth + rng.normal(size=len(g)), True)]:
         lower, upper = prediction.conf_int(obs).T
         assert np.mean((lower < target) & (target < upper)) == pytest.approx(0.95, abs=0.012)
+
+
+@pytest.mark.parametrize("name", ["crossed_slope", "nested_slope"])
+def test_long_data_give_each_row_the_interval_it_has_alone(name):
+    """Long data are taken in pieces."""
+    results, data = cases.fit(name), load(cases.recorded(name)["data"])
+    picks = np.random.default_rng(0).integers(len(data), size=70_000)
+    short = results.get_prediction(data, include_re=True).se_mean
+    long = results.get_prediction(data.iloc[picks], include_re=True).se_mean
+    assert_allclose(long, np.asarray(short)[picks], rtol=1e-10)
