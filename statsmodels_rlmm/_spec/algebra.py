@@ -17,6 +17,16 @@ from .errors import error_at
 # Each term is the Python code of its factors; the intercept has none.
 Terms = tuple[tuple[str, ...], ...]
 
+# What patsy lets through on malformed text. It differs with Python's tokenizer.
+_UNREADABLE = (
+    AssertionError,
+    IndexError,
+    RecursionError,
+    SyntaxError,
+    ValueError,
+    tokenize.TokenError,
+)
+
 
 class _RefusedError(Exception):
     """Carries a message and the origin of the text that it is about."""
@@ -45,7 +55,7 @@ def expand(text: str, start: int, end: int, expected: str, shown: str | None = N
         message, origin = error.args
     except patsy.PatsyError as error:
         message, origin = f"Cannot read the formula: {error.message}.", error.origin
-    except (tokenize.TokenError, SyntaxError, AssertionError, ValueError, RecursionError):
+    except _UNREADABLE:
         message, origin = f"Cannot read this as {expected}.", None
     else:
         return tuple(tuple(factor.code for factor in term.factors) for term in terms)

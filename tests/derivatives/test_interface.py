@@ -95,6 +95,9 @@ def test_mixedlm_components():
 )
 def test_unusual_mixedlm_keeps_its_likelihood(options):
     model = smf.mixedlm("Reaction ~ Days", load("sleepstudy"), groups="Subject", **options)
+    # With an aliased column, only rounding lets MixedLM invert its Hessian, which is not used here.
+    size = model.k_fe + model.k_re2 + model.k_vc
+    model.hessian = lambda params: (-np.eye(size), False)
     results = model.fit(method="bfgs", maxiter=1)
     assert_allclose(mixedlm_derivatives(results).loglike_obs.sum(), results.llf, rtol=1e-9)
 
