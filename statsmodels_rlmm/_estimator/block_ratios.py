@@ -12,6 +12,7 @@ from .._design import Array
 from .._solver import blocks
 from ..norms._kernel import Kernel
 from .block_tau import block_tau
+from .quadrature import is_quasi_random
 
 # Anchors are added until every block lies within _COVER of one, or there are _MOST of them.
 # While only rough values are needed, the first _ROUGH serve.
@@ -45,6 +46,7 @@ class BlockCalibrator:
     ) -> None:
         self._dim, self._effect = len(typical.inverse), effect
         self._tau = block_tau(effect, scale, self._dim, integration)
+        self._quasi_random = is_quasi_random(self._dim, integration)
         self._anchors = _choose_anchors(self._features(typical, self._noise(typical)))
         self._last: Array | None = None  # the anchors' ratios, to start from
 
@@ -63,6 +65,8 @@ class BlockCalibrator:
             ratios = _interpolate(features, anchors, solved)
         else:
             gaps = blocks.congruence(moments.root[..., anchors], solved - identity)
+            if self._quasi_random:
+                gaps = _decouple(gaps, moments.inverse[..., anchors])
             ratios = blocks.congruence(undo, _interpolate(features, anchors, gaps))
             ratios += blocks.identity(dim)
         _keep_positive(ratios)
@@ -78,6 +82,20 @@ class BlockCalibrator:
     def _features(self, moments: BlockMoments, noise: Array) -> Array:
         lower = np.tril_indices(self._dim)
         return np.vstack([moments.root[lower], noise[lower]])
+
+
+def _decouple(gaps: Array, inverse: Array) -> Array:
+    """Make the quadrature's error vanish between a collapsing direction and the others.
+
+    Along the eigenvectors of ``I - C_kk``, with eigenvalues s, both sides of equation (i, j) shrink
+    like ``sqrt(s_i s_j)``. A quasi-random rule's error does not, and near the boundary it would
+    steer the fit. The true gaps are almost diagonal on these axes, so they lose next to nothing by
+    the factor ``2 sqrt(s_i s_j) / (s_i + s_j)``, which is smooth where eigenvalues meet.
+    """
+    values, axes = np.linalg.eigh(inverse.transpose(2, 0, 1))
+    signal, axes = np.maximum(1 - values.T, 1e-15), axes.transpose(1, 2, 0)
+    damping = 2 * np.sqrt(blocks.outer(signal, signal)) / (signal[:, None] + signal)
+    return blocks.congruence(axes, damping * blocks.congruence(blocks.transpose(axes), gaps))
 
 
 def _keep_positive(ratios: Array) -> None:

@@ -13,15 +13,20 @@ from .._design import Array
 @lru_cache(maxsize=16)
 def rule(dim: int, integration: str) -> tuple[Array, Array]:
     """Return nodes (2 * dim, count), z above z', and their weights."""
-    if integration == "hermite" and dim <= 2:
+    if is_quasi_random(dim, integration):
+        return _quasi_random(dim, 12 if integration == "hermite" else 14)
+    if integration == "hermite":
         nodes, weights = np.polynomial.hermite_e.hermegauss(13)
         return _product(nodes, weights / weights.sum(), 2 * dim, 1e-10)
-    if dim == 1:
-        # An even grid does not suffer from the kinks of psi, as Gauss-Hermite rules do.
-        grid = 0.15 * np.arange(-40, 41)
-        density = np.exp(-(grid**2) / 2)
-        return _product(grid, density / density.sum(), 2, 1e-10)
-    return _quasi_random(dim, 12 if integration == "hermite" else 14)
+    # An even grid does not suffer from the kinks of psi, as Gauss-Hermite rules do.
+    grid = 0.15 * np.arange(-40, 41)
+    density = np.exp(-(grid**2) / 2)
+    return _product(grid, density / density.sum(), 2, 1e-10)
+
+
+def is_quasi_random(dim: int, integration: str) -> bool:
+    """Say whether `rule` is a Sobol' sample, which lacks the symmetry of a product rule."""
+    return dim > (2 if integration == "hermite" else 1)
 
 
 def _product(nodes: Array, weights: Array, dim: int, negligible: float) -> tuple[Array, Array]:
