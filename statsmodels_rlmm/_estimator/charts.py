@@ -120,14 +120,24 @@ class PatternedChart:
 
     def flow(self, coordinates: Array, observed: Array, expected: Array, signal: Array) -> Array:
         """Project the unstructured update onto the structure."""
-        update = plain_update(self.factor(coordinates), observed, expected)
-        return np.clip(self._project(update, ~self._held(coordinates)[:-1]) - coordinates, -3, 3)
+        if self._is_one_column(coordinates):
+            return self._column_flow(coordinates, observed, expected, signal)
+        factor, alive = self.factor(coordinates), ~self._held(coordinates)[:-1]
+        update = plain_update(factor, observed, expected)
+        if alive.any() and not alive.all():
+            # T does not vanish where U does, so the living effects are updated in their own span.
+            span, root = np.linalg.qr(factor[alive].T)
+            sides = (span.T @ side @ span for side in (observed, expected))
+            update[alive] = plain_update(root.T, *sides) @ span.T
+        return np.clip(self._project(update, alive) - coordinates, -3, 3)
 
     def rates(self, signal: Array) -> Array:
         return np.full(self.size, np.diag(signal).mean())
 
     def residual(self, coordinates: Array, observed: Array, expected: Array) -> Array:
         if not self._likelihood:
+            if self._is_one_column(coordinates):
+                return np.append((observed - expected)[0] @ self._stretches(coordinates), 0)
             return self.flow(coordinates, observed, expected, expected)
         undo = np.linalg.inv(self.factor(coordinates))
         jacobian = self.shape.jacobian(self._parameters(coordinates))
@@ -146,6 +156,33 @@ class PatternedChart:
             up, down = (self.residual(coordinates, *(sides + h)) for h in (change, -change))
             slopes[side, :, i, j] = (up - down) / (2 * step)
         return slopes[0], slopes[1]
+
+    def _is_one_column(self, coordinates: Array) -> bool:
+        """Whether unequal variances have a correlation held at +1 or -1.
+
+        The projection then says nothing about their ratios. U is in effect one column, so the
+        equations are that column's, as for an unstructured term of rank one.
+        """
+        shape, held = self.shape, self._held(coordinates)
+        if not held[-1] or (~held).sum() < 2:
+            return False
+        return bool(coordinates[-1] > 0) or shape.structure == "ar1" or shape.dim == 2
+
+    def _stretches(self, coordinates: Array) -> Array:
+        """Return ``U^-1`` times the derivatives of U's first column in the log deviations."""
+        root = self.factor(np.append(np.zeros(self.size - 1), coordinates[-1]))
+        return np.linalg.solve(root, np.diag(root[:, 0]))
+
+    def _column_flow(
+        self, coordinates: Array, observed: Array, expected: Array, signal: Array
+    ) -> Array:
+        """Return a scoring step on the first column, as long as a fixed-point update would be."""
+        flow, free = np.zeros(self.size), ~self._held(coordinates)
+        stretches = self._stretches(coordinates)[:, free[:-1]]
+        score = (observed - expected)[0] @ stretches / expected[0, 0]
+        information = signal / signal[0, 0] + np.outer(signal[0], signal[0]) / signal[0, 0] ** 2
+        flow[free] = np.linalg.lstsq(stretches.T @ information @ stretches, score, rcond=None)[0]
+        return np.clip(flow, -3, 3)
 
     def _parameters(self, coordinates: Array) -> Array:
         return np.append(np.exp(coordinates[:-1] / 2), np.arcsin(np.tanh(coordinates[-1])))

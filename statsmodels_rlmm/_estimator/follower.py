@@ -17,8 +17,7 @@ class Follower:
     attracting root that is Newton's step; a repelling root is left rather than approached.
     """
 
-    def __init__(self, rates: Array, damping: float) -> None:
-        self._damping = damping
+    def __init__(self, rates: Array) -> None:
         self.jacobian = -np.diag(np.clip(rates, 0.3, 1))
         self._radius = _RADIUS
         self._best = np.inf
@@ -51,7 +50,7 @@ class Follower:
         size = float(np.abs(flow).max())
         self._idle = 0 if size < 0.7 * self._best else self._idle + 1
         self._best = min(size, self._best) if self._idle == 0 else self._best
-        damping = max(2 * float(np.linalg.eigvals(jacobian).real.max()), 0) + self._damping
+        damping = max(2 * float(np.linalg.eigvals(jacobian).real.max()), 0) + 1e-6
         step = np.linalg.solve(damping * np.eye(len(flow)) - jacobian, flow)
         if step @ self._last < -0.5 * (self._last @ self._last):
             self._radius = max(float(np.abs(self._last).max()) / 2, self._radius / 16, 1e-4)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._design import Array
 from .._solver import blocks
-from .charts import PatternedChart, chart_of
+from .charts import chart_of
 from .effects import Effects
 from .equations import TermEquation, term_equation
 from .estimates import WorkingState
@@ -46,8 +46,6 @@ class Iterate:
         self.charts = [chart_of(term) for term in problem.terms]
         self._cuts = np.cumsum([1, *(chart.size for chart in self.charts)])[:-1]
         self.logarithmic = np.hstack([False, *(chart.logarithmic for chart in self.charts)])
-        kinds = (np.full(c.size, isinstance(c, PatternedChart)) for c in self.charts)
-        self.patterned = np.hstack([False, *kinds])
         self._basins = np.hstack([0, *(self._basin(t) for t in range(len(self.charts)))])
         self._locate(self.coordinates(start.sigma, start.factors))
         self.effects = Effects(problem, self.method, self.factors, start.unknowns)

@@ -68,7 +68,7 @@ def _follow(point: Iterate, progress: Progress | None) -> tuple[bool, int]:
     """Iterate to the root; return whether it was reached, and the number of steps."""
     point.solve_effects(0.05)
     flow, exact, releases = point.flow(), False, 2
-    follower = _follower(point, flow)
+    follower = Follower(flow.rates[point.free])
     for n_iter in range(1, point.method.maxiter + 1):
         if follower.stalled:
             exact = True
@@ -103,20 +103,13 @@ def _follow(point: Iterate, progress: Progress | None) -> tuple[bool, int]:
         if np.array_equal(free, point.free):
             follower.learn((point.x - before)[free], (flow.values - previous.values)[free], units)
         else:
-            follower = _follower(point, flow)
+            follower = Follower(flow.rates[point.free])
         remaining = float(np.abs(flow.values / point.units)[point.free].max())
         if point.drift > min(0.3, max(30 * remaining, tol)):
             point.calibrate(max(point.drift / 300, tol / 10))
             point.aim_sigma()
             flow = point.flow()
     return False, point.method.maxiter
-
-
-def _follower(point: Iterate, flow: Flow) -> Follower:
-    # With a structure's correlation at its limit the projected update no longer changes the
-    # ratios of the variances. Damping keeps Newton's steps from wandering among those roots.
-    is_correlation = ~point.logarithmic & point.patterned
-    return Follower(flow.rates[point.free], 0.3 if (is_correlation & ~point.free).any() else 1e-6)
 
 
 def _evaluate(point: Iterate, target: Array, tol: float) -> Flow:
