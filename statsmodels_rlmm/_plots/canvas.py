@@ -73,11 +73,12 @@ def panel_count(wanted: int, advice: str) -> int:
     return min(wanted, _MOST_PANELS)
 
 
-def literal(label: object) -> str:
+def literal(label: object, longest: int = _LONGEST) -> str:
     """Write a label so that matplotlib shows it as it is, shortened in the middle if it is long."""
-    text = str(label)
-    if len(text) > _LONGEST:
-        text = f"{text[: _LONGEST // 2]}\u2026{text[1 - _LONGEST // 2 :]}"
+    parts = label if isinstance(label, tuple) else (label,)
+    text = ", ".join(str(part).removesuffix(" 00:00:00") for part in parts)
+    if len(text) > longest:
+        text = f"{text[: longest // 2]}\u2026{text[1 - longest // 2 :]}"
     return text.replace("$", r"\$")
 
 
@@ -171,9 +172,10 @@ def label_points(ax: Axes, x: Array, y: Array, labels: Iterable[object]) -> None
     frame = Bbox(72 * to_points.transform(ax.bbox.get_points()))
     anchors = 72 * to_points.transform(ax.transData.transform(np.column_stack([x, y])))
     taken = [Bbox([anchor - 1.5, anchor + 1.5]) for anchor in anchors]
+    longest = int(np.clip(0.55 * frame.width / (0.66 * _FONT), 8, _LONGEST))  # fits on some side
     sides = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)])
     for point, anchor, label in zip(zip(x, y, strict=True), anchors, labels, strict=True):
-        text = literal(label)
+        text = literal(label, longest)
         half = np.array([0.33 * _FONT * len(text) + 1, 0.6 * _FONT])
         for gap, side in itertools.product((3, 12, 24), sides):
             shift = side * (half + gap)

@@ -85,7 +85,7 @@ def _draw(ax: Axes, values: Array, margins: Array, weights: Array, levels: pd.In
     if not (values.any() or margins.any()):
         ax.set_xlim(-1, 1)
     if few:
-        ax.set_yticks(ranks, map(canvas.literal, levels), fontsize="small")
+        ax.set_yticks(ranks, [canvas.literal(level, 24) for level in levels], fontsize="small")
         ax.set_ylim(0.3, len(values) + 0.7)
     else:
         ax.set_ylabel("Rank")

@@ -189,3 +189,15 @@ def test_plots_need_the_data(fit):
     for plot in (small.plot_diagnostics, small.plot_ranef, small.plot_groups):
         with pytest.raises(ValueError, match="remove_data"):
             plot()
+
+
+def test_long_labels_are_shortened_and_not_dropped():
+    data = load("sleepstudy")
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.Days, "D")
+    panel = pd.MultiIndex.from_arrays([data.Subject, days], names=[None, None])
+    for index, part in (
+        (panel, "332, 2020-01-07"),
+        ([f"{k:03}" * 20 for k in range(180)], "\u2026"),
+    ):
+        results = rlmm("Reaction ~ Days + (Days | Subject)", data.set_axis(index)).fit()
+        assert any(part in text.get_text() for text in results.plot_diagnostics().axes[0].texts)
