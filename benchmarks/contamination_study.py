@@ -1,10 +1,11 @@
 """Compare MixedLM with the robust settings: efficiency on clean data, and bias as data go bad.
 
     python benchmarks/contamination_study.py [--clean N] [--replicates N] [--jobs N] [--plot FILE]
+                                             [--slope]
 
 The model is y = 1 + 3 x + group effect + error, with 40 groups of 10 rows and standard normal x,
 effects and errors. Bad rows or groups are shifted by 15. Leverage points have x shifted by 8,
-while y keeps its value.
+while y keeps its value. With --slope, the groups' slopes vary too, and the model has (x | g).
 """
 
 import argparse
@@ -35,10 +36,12 @@ TRUTH = np.array([1, 3, 1, 1])
 PANELS = {"rows": (0, 3), "groups": (0, 2), "leverage points": (1, 3)}
 
 
-def one_data_set(kind, share, rng):
+def one_data_set(slope, kind, share, rng):
     g = np.repeat(np.arange(GROUPS), ROWS)
     x = rng.normal(size=len(g))
     y = 1 + 3 * x + rng.normal(size=GROUPS)[g] + rng.normal(size=len(g))
+    if slope:
+        y += 0.7 * rng.normal(size=GROUPS)[g] * x
     units = g if kind == "groups" else rng.permutation(len(g))
     bad = units < round(share * (units.max() + 1))
     if kind == "leverage points":
@@ -46,8 +49,9 @@ def one_data_set(kind, share, rng):
     else:
         y[bad] += 15
     data = pd.DataFrame({"y": y, "x": x, "g": g})
-    model = rlmm("y ~ x + (1|g)", data)
-    fits = [smf.mixedlm("y ~ x", data, groups="g").fit()]
+    effects = "x" if slope else "1"
+    model = rlmm(f"y ~ x + ({effects}|g)", data)
+    fits = [smf.mixedlm("y ~ x", data, groups="g", re_formula=effects).fit()]
     fits += [model.fit(**options, rng=rng) for options in SETTINGS.values()]
     return [
         [*fit.fe_params, fit.cov_re.iloc[0, 0] ** 0.5, fit.scale**0.5, fit.converged]
@@ -55,9 +59,9 @@ def one_data_set(kind, share, rng):
     ]
 
 
-def task(kind, share, generators):
+def task(slope, kind, share, generators):
     with warnings.catch_warnings(record=True):
-        return [one_data_set(kind, share, rng) for rng in generators]
+        return [one_data_set(slope, kind, share, rng) for rng in generators]
 
 
 def plot(biases, file):
@@ -88,10 +92,11 @@ def main():
     parser.add_argument("--replicates", type=int, default=25, help="data sets for each bad share")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--plot", metavar="FILE")
+    parser.add_argument("--slope", action="store_true", help="add a random slope")
     arguments = parser.parse_args()
 
     def simulate(kind, share, count):
-        job = partial(task, kind, share)
+        job = partial(task, arguments.slope, kind, share)
         return np.array(replicate(job, count, rng=0, n_jobs=arguments.jobs, batch=5))
 
     clean = simulate("rows", 0, arguments.clean)
