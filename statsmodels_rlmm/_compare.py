@@ -54,7 +54,10 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> Comparison:
         raise TypeError("compare needs at least one fit.")
     if isinstance(results[0], list | tuple | dict):
         raise TypeError("Pass the fits as separate arguments: compare(*fits, names=[...]).")
-    fits = [as_fit(each, f"Argument {k} of compare") for k, each in enumerate(results, 1)]
+    fits = [
+        as_fit(each, f"Argument {k} of compare", estimates_only=True)
+        for k, each in enumerate(results, 1)
+    ]
     spellings = common_names([fit.spec for fit in fits])
     columns = [_Column(*each) for each in zip(results, fits, spellings, strict=True)]
     if names is None:

@@ -14,11 +14,14 @@ from ._estimator.method import Method
 from ._estimator.problem import Problem
 from ._estimator.ransac import Ransac, RansacRecord
 from ._estimator.weights import block_weight
-from ._inference.clusters import cluster_covariance, design_clusterings
+from ._inference.clusters import cluster_covariance, design_clusterings, effective_counts
 from ._inference.effects_jacobian import EffectsJacobian
 from ._inference.jacobian import Jacobian
 from ._inference.satterthwaite import Satterthwaite
+from ._spec.errors import listing, warn
 from ._spec.specification import Specification
+
+_FEWEST_CLUSTERS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,12 @@ class Fit:
         """The sandwich covariance of the Jacobian's variance parameters."""
         influence, clusterings = self.jacobian.variance_influence, design_clusterings(self.design)
         if len(clusterings) == 1:
+            if (count := int(clusterings[0].max()) + 1) < _FEWEST_CLUSTERS:
+                warn(
+                    f"Satterthwaite's degrees of freedom and the standard errors of variances rest "
+                    f"on the spread between the top clusters, and {count} are too few to trust "
+                    "them. Make that factor a fixed effect, or use the parametric bootstrap."
+                )
             return cluster_covariance(influence, clusterings)
 
         # Zeroing a multiway sandwich's negative eigenvalues depends on the parametrisation. As in
@@ -75,6 +84,15 @@ class Fit:
         slopes *= np.clip(sizes, 1e-3, 1e3) / sizes
         back = np.linalg.pinv(slopes)
         return back @ cluster_covariance(slopes @ influence, clusterings) @ back.T
+
+    def warn_of_narrow_base(self, codes: Array, method: str, remedy: str) -> None:
+        """Warn of fixed effects that rest on so few clusters that their residuals say nothing."""
+        counts = effective_counts(self.effects_jacobian.fixed_variance_parts(), codes)
+        if names := [self.spec.exog_names[j] for j in np.flatnonzero(counts < 3)]:
+            warn(
+                f"In effect, fewer than three clusters determine {listing(names)}, so {method} "
+                f"gives intervals that are far too short there. Use {remedy}."
+            )
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:

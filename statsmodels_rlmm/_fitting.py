@@ -102,6 +102,11 @@ def explained(spec: Specification) -> Iterator[None]:
             f"The residual scale of {spec.endog_name!r} is zero: {error}. The model needs a "
             "response with continuous noise in most rows."
         ) from None
+    except np.linalg.LinAlgError as error:
+        raise np.linalg.LinAlgError(
+            f"The fit of {spec.endog_name!r} broke down numerically ({error}). Simplify the "
+            "random effects, or try method='DASvar'."
+        ) from error
     except CoreTooLargeError as error:
         owners = [
             labels for labels, t in zip(spec.terms, spec.design.terms, strict=True) for _ in t.parts

@@ -15,12 +15,15 @@ from ._estimator.shapes import drop_small_pivots, lower_factor
 from ._fit import Fit
 from ._solver import Factorization
 from ._spec.blocks import BlockLabels
-from ._spec.from_mixedlm import from_mixedlm
+from ._spec.from_mixedlm import from_mixedlm, warn_of_constraints
 from .norms._settings import least_squares
 
 
-def as_fit(results: Any, what: str = "results") -> Fit:
-    """Return the `Fit` behind our results, or one that holds a MixedLM's estimates."""
+def as_fit(results: Any, what: str = "results", estimates_only: bool = False) -> Fit:
+    """Return the `Fit` behind our results, or one that holds a MixedLM's estimates.
+
+    A caller that needs the `estimates_only` does not mind how MixedLM constrained them.
+    """
     inner = getattr(results, "_results", results)
     if isinstance(getattr(inner, "_fit", None), Fit):
         return inner._fit
@@ -28,6 +31,8 @@ def as_fit(results: Any, what: str = "results") -> Fit:
         raise TypeError(
             f"{what} must be the results of RobustMixedLM or MixedLM, not {type(results).__name__}."
         )
+    if not estimates_only:
+        warn_of_constraints(inner)
     spec = from_mixedlm(inner, {"np": np})
     problem = Problem(spec.design)
     components = dict(zip(inner.model.exog_vc.names, np.asarray(inner.vcomp), strict=True))

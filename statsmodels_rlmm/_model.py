@@ -29,7 +29,7 @@ from ._options import (
 from ._results.results import RobustMixedLMResultsWrapper, wrap_results
 from ._spec.from_arrays import from_arrays
 from ._spec.from_formula import from_formula
-from ._spec.from_mixedlm import from_mixedlm
+from ._spec.from_mixedlm import from_mixedlm, warn_of_constraints
 from ._spec.model_data import model_data
 from ._spec.namespace import capture
 from ._spec.specification import Specification
@@ -210,6 +210,7 @@ class RobustMixedLM(Model):
         RobustMixedLM
             The model, ready to fit.
         """
+        warn_of_constraints(model_or_results)
         return cls._from_spec(from_mixedlm(model_or_results, capture(0)))
 
     def fit(
@@ -392,7 +393,7 @@ def _read_start(given: Any) -> Start:
         return Ransac() if given == "ransac" else given
     if pd.api.types.is_list_like(given) and np.asarray(given).dtype.kind in "iuf":
         return np.array(given, dtype=float)
-    return as_fit(given, "start_params, unless it is 'ransac' or 'robust',")
+    return as_fit(given, "start_params, unless it is 'ransac' or 'robust',", estimates_only=True)
 
 
 def rlmm(

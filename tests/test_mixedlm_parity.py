@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from statsmodels.regression.mixed_linear_model import VCSpec
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.regression.mixed_linear_model import MixedLMParams, VCSpec
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from statsmodels_rlmm import RobustMixedLM, compare, rlmm
+from statsmodels_rlmm import RobustMixedLM, compare, mixedlm_derivatives, rlmm
 
 
 def simulate(n=200):
@@ -111,3 +111,15 @@ def test_robust_fit_does_not_depend_on_the_spelling(name):
         assert_allclose(table.iloc[:, 1], table.iloc[:, 0], rtol=1e-5, equal_nan=False)
         assert_allclose(actual.fittedvalues, expected.fittedvalues, atol=1e-5)
         assert_allclose(actual.weights, expected.weights, atol=1e-5)
+
+
+def test_a_mask_of_mixedlm_is_not_dropped_silently():
+    free = MixedLMParams.from_components(np.ones(2), np.eye(2))
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        model = sm.MixedLM.from_formula("y ~ x", simulate(), groups="g", re_formula="x")
+        masked = model.fit(free=free)
+    for function in (RobustMixedLM.from_mixedlm, mixedlm_derivatives):
+        with pytest.warns(ValueWarning, match="'free', which is ignored"):
+            function(masked)
+    assert compare(masked).sd_corr.loc["corr(Intercept, x | g)"].item() == pytest.approx(0)

@@ -36,6 +36,13 @@ def totals(by_row: Array, codes: Array) -> Array:
     return np.array([np.bincount(codes, row, count) for row in by_row]).reshape(-1, count)
 
 
+def effective_counts(parts: Array, codes: Array) -> Array:
+    """Return how many equal clusters would spread each row of `parts` as evenly."""
+    shares = np.abs(totals(parts, codes))
+    shares /= shares.sum(axis=1, keepdims=True)
+    return 1 / np.square(shares).sum(axis=1)
+
+
 def is_nested(fine: Array, coarse: Array) -> bool:
     """Say whether all the rows of each level of `fine` lie in one level of `coarse`."""
     return parents(fine, int(fine.max()) + 1, coarse) is not None

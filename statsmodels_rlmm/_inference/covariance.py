@@ -152,6 +152,9 @@ class Covariance:
             return self.fit.estimates.fixed_cov
         effects = self.fit.effects_jacobian
         if sandwich.correction not in _BY_LEVERAGE:
+            if len(sandwich.counts) == 1 and sandwich.counts[0] >= _FEW_CLUSTERS:
+                remedy = "the model-based covariance"
+                self.fit.warn_of_narrow_base(sandwich.clusterings[0], "the sandwich", remedy)
             influence = effects.fixed_units @ effects.row_scores(effects.fixed_rows)
             return cluster_covariance(influence, sandwich.clusterings, sandwich.correction == "G1")
         if count := int(self._adjustment.saturated.sum()):

@@ -96,6 +96,20 @@ class EffectsJacobian:
             scores -= self.share(t, pulls)
         return scores
 
+    def fixed_variance_parts(self) -> Array:
+        """Split the variance of each of the user's fixed effects over the rows, as (p, n).
+
+        It is ``v'Hv`` for that effect's row v of the inverse: the rows' terms and the blocks'.
+        """
+        vectors = self.fixed_units @ self.fixed_rows
+        parts = self.along_rows(vectors)
+        parts *= parts
+        parts *= self.slope
+        penalised = np.array([vector * self.penalise(vector) for vector in vectors])
+        for t, term in enumerate(self.problem.terms):
+            parts += self.share(t, penalised.take(term.positions, axis=1).sum(1))
+        return parts
+
     def share(self, term: int, by_block: Array) -> Array:
         """Divide each block's value, along the last axis, equally among the rows of its level."""
         total = np.zeros((len(by_block), self.problem.layout.nobs))

@@ -146,7 +146,7 @@ def bootstrap(
         multipliers=multipliers if kind == "wild" else None,
         method=fit.method.name,
         refit=refitter.method.name,
-        n_fixed=len(own.fixed),
+        fixed_se=np.sqrt(np.diag(own.fixed_cov)),
         clusters=f"{clusters.name} ({clusters.count})" if clusters else "",
         jackknife=Jackknife(refitter, clusters.codes, n_jobs, progress)
         if clusters
@@ -175,7 +175,7 @@ def _scheme(fit: Fit, kind: str, cluster: Any, multipliers: str) -> tuple[Scheme
         return Parametric(design, fit.estimates), clusters
     if clusters is None:
         raise ValueError(no_clusters(fit.spec, "The wild scheme", "kind='parametric'"))
-    warn_of_wild_clusters(fit.spec, clusters)
+    warn_of_wild_clusters(fit, clusters)
     return Wild.of(fit.problem, fit.estimates.fixed, clusters.codes, multipliers), clusters
 
 

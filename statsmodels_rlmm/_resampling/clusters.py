@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._design import Array
+from .._fit import Fit
 from .._solver.ordering import parents
 from .._spec.errors import listing, warn
 from .._spec.factors import encode
@@ -48,9 +49,9 @@ def no_clusters(spec: Specification, what: str, instead: str) -> str:
     )
 
 
-def warn_of_wild_clusters(spec: Specification, clusters: Clusters) -> None:
+def warn_of_wild_clusters(fit: Fit, clusters: Clusters) -> None:
     """Warn if multiplying by cluster cannot imitate the data."""
-    torn = []
+    spec, torn = fit.spec, []
     for labels, term in zip(spec.terms, spec.design.terms, strict=True):
         for part in term.parts:
             rows = part.values.any(1)
@@ -68,3 +69,5 @@ def warn_of_wild_clusters(spec: Specification, clusters: Clusters) -> None:
             f"With only {clusters.count} clusters in {clusters.name!r}, the wild scheme gives "
             "intervals that are too short. Use kind='parametric'."
         )
+    else:
+        fit.warn_of_narrow_base(clusters.codes, "the wild scheme", "kind='parametric'")

@@ -28,9 +28,14 @@ class Plan:
     multipliers: str | None
     method: str  # of the fit
     refit: str  # of the replicates
-    n_fixed: int
+    fixed_se: Array  # the fit's model-based standard errors
     clusters: str
     jackknife: Jackknife | str  # or the reason why there is none
+
+    @property
+    def keeps_outliers(self) -> bool:
+        """Whether the refits are swayed by outliers that the fit resists."""
+        return self.kind == "wild" and self.method not in _CLASSICAL and self.refit in _CLASSICAL
 
     @property
     def flaw(self) -> str | None:
@@ -52,10 +57,10 @@ class Plan:
     def advice(self) -> str:
         """What to do about replicates that are off centre."""
         is_robust = self.method not in _CLASSICAL
-        if self.kind == "wild" and is_robust and self.refit in _CLASSICAL:
+        if self.keeps_outliers:
             return (
                 f"Wild samples keep the outliers, which {self.refit} refits do not resist, so they "
-                "aim at other variances than the robust fit. Use kind='parametric', at best with "
+                "aim at other values than the robust fit. Use kind='parametric', at best with "
                 "refit='robust'."
             )
         options = ["kind='parametric'"] if self.kind == "wild" else []
@@ -211,9 +216,15 @@ class BootstrapResults:
         if not len(self._outcomes.usable):
             return ["No replicate could be fitted, so there are no intervals."]
         plan, doubts, estimates = self._plan, [], self._estimates
+        n_fixed = len(plan.fixed_se)
+        if plan.keeps_outliers and (wide := self.bse.iloc[:n_fixed] > 3 * plan.fixed_se).any():
+            doubts.append(
+                f"The replicates of {listing(wide.index[wide])} spread more than three times as "
+                f"widely as the fit's standard errors. {plan.advice}"
+            )
         if plan.flaw:
             doubts.append(plan.flaw)
-            estimates, limits = estimates.iloc[: plan.n_fixed], limits.iloc[: plan.n_fixed]
+            estimates, limits = estimates.iloc[:n_fixed], limits.iloc[:n_fixed]
         slack = 1e-9 * estimates.abs()
         outside = (estimates + slack < limits[0]) | (estimates - slack > limits[1])
         if outside.any():

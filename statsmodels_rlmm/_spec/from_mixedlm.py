@@ -15,6 +15,7 @@ from .._design import Array
 from .algebra import Terms
 from .basis import Basis
 from .blocks import BlockLabels
+from .errors import listing, warn
 from .expression import Expression, Variables
 from .from_arrays import from_arrays
 from .layout import Layout
@@ -69,6 +70,20 @@ def from_mixedlm(model: Any, namespace: Any) -> Specification:
         variables=recipes.variables,
         table=table,
     )
+
+
+def warn_of_constraints(results: Any) -> None:
+    """Warn if MixedLM's fit had a mask or a penalty, which the specification does not carry."""
+    mask, model = getattr(results, "freepat", None), getattr(results, "model", None)
+    used = [name for name in ("fe_pen", "cov_pen") if getattr(model, name, None) is not None]
+    if mask is not None and not all(map(np.all, (mask.fe_params, mask.cov_re, mask.vcomp))):
+        used.insert(0, "free")
+    if used:
+        warn(
+            f"MixedLM was fitted with {listing(used)}, which is ignored here: the results are "
+            "those of the unconstrained model. For uncorrelated effects, write (x || g) in rlmm "
+            "and use fit_classical()."
+        )
 
 
 class _Recipes:

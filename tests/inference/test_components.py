@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import rlmm
 
@@ -61,3 +63,11 @@ def test_crossed_slopes_have_standard_errors():
     table = results.variance_components(std_err=True).query("name2 == ''")
     assert (table["sd_corr_se"] / table["sd_corr"]).between(0.02, 1).all()
     assert_allclose(table["cov_se"], 2 * table["sd_corr"] * table["sd_corr_se"], rtol=1e-5)
+
+
+def test_two_top_clusters_warn():
+    data = load("pastes")
+    data["half"] = data["batch"] < "F"
+    results = rlmm("strength ~ 1 + (1 | half/batch/cask)", data).fit()
+    with pytest.warns(ValueWarning, match="2 are too few"):
+        results.df_satterthwaite()

@@ -155,7 +155,8 @@ def test_an_arm_of_three_clusters_with_two_outlying_stays_finite(norm):
     clean = rlmm("y ~ x + t + arm + (1|g)", data).fit()
     data["y"] += 40 * (data["g"] == 0) - 40 * (data["g"] == 1)
     results = rlmm("y ~ x + t + arm + (1|g)", data).fit(rho_b=norm, start_params=clean)
-    plain = results.get_robustcov_results()
+    with pytest.warns(ValueWarning, match="fewer than three clusters determine 'arm', so"):
+        plain = results.get_robustcov_results()
     for correction in ("CR2", "CR3"):
         # The biweight rejects two clusters outright, which leaves the third with leverage 1.
         with pytest.warns(ValueWarning, match="alone") if norm else nullcontext():

@@ -251,3 +251,20 @@ def test_labels_stay_text_and_the_plot_has_each_parameter():
     assert "&lt;b&gt;" in boot._repr_html_()
     assert boot.plot(fig=figure) is figure
     assert len(figure.axes) == 4
+
+
+def test_wild_scheme_warns_of_an_effect_that_two_clusters_determine():
+    data = panel(groups=30)
+    data["arm"] = 1.0 * data["g"].isin(data["g"].unique()[:2])
+    results = rlmm("y ~ arm + (1 | g)", data).fit()
+    with pytest.warns(ValueWarning, match="fewer than three clusters determine 'arm', so"):
+        wild = results.bootstrap(200, rng=0)
+    assert wild.bse["arm"] < results.bootstrap(200, "parametric", rng=0).bse["arm"]
+
+
+def test_gross_row_spoils_the_wild_intervals_of_fixed_effects_with_a_warning():
+    data = panel()
+    data.loc[data.index[3], "y"] = 99999
+    results = rlmm(SIMPLE, data).fit()
+    assert "three times as" in " ".join(str(results.bootstrap(100, rng=0)).split())
+    assert "three times" not in " ".join(str(results.bootstrap(100, "parametric", rng=0)).split())

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.robust.norms import TukeyBiweight
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import Ransac, rlmm, simulate
 
@@ -55,7 +56,8 @@ def test_wild_draws_multiply_the_top_cluster(name, values, third):
 def test_a_row_with_its_own_column_stays_finite():
     data = panel().assign(lone=lambda frame: frame.index == 3)
     results = rlmm("y ~ x + lone + (1 | g)", data).fit_classical()
-    assert np.abs(results.simulate(5, "wild", rng=0)).max() < 3 * data["y"].abs().max()
+    with pytest.warns(ValueWarning, match="fewer than three clusters determine 'lone"):
+        assert np.abs(results.simulate(5, "wild", rng=0)).max() < 3 * data["y"].abs().max()
 
 
 def test_mixedlm_results_draw_as_our_classical_fit_does():
