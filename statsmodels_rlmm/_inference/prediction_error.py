@@ -21,8 +21,6 @@ from .inverse_forms import InverseForms, assemble, block_diagonal
 if TYPE_CHECKING:
     from .._fit import Fit
 
-_ROWS_AT_ONCE = 1 << 15
-
 
 @dataclass(frozen=True, eq=False)
 class Targets:
@@ -75,9 +73,7 @@ def error_variance(
     slopes = slopes @ np.linalg.inv(fit.problem.fixed_transform)
     variance, contrasts = np.empty(len(targets.exog)), np.empty(targets.exog.shape)
     # A sparse product also costs time for each random effect, so the pieces grow with those.
-    step = max(_ROWS_AT_ONCE, fit.problem.layout.n_random // 4)
-    for start in range(0, len(variance), step):
-        rows = slice(start, start + step)
+    for rows in blocks.chunks(len(variance), least=fit.problem.layout.n_random // 4):
         reduced = inverse.reduce(*targets[rows].vectors(fit, factors))
         variance[rows] = sigma**2 * lineariser.split(inverse.forms(reduced, reduced))[1]
         contrasts[rows] = lineariser.split(inverse.fixed_part(reduced))[1] @ slopes

@@ -25,6 +25,7 @@ _CELLS = 120  # Along each axis: a cell is about as wide as a small marker.
 _MOST_PANELS = 36
 _LONGEST = 40  # Characters of a label.
 _FONT = 8  # Points.
+_CHARACTER = 0.66 * _FONT  # Its width, in points.
 
 
 def pyplot() -> Any:
@@ -172,11 +173,11 @@ def label_points(ax: Axes, x: Array, y: Array, labels: Iterable[object]) -> None
     frame = Bbox(72 * to_points.transform(ax.bbox.get_points()))
     anchors = 72 * to_points.transform(ax.transData.transform(np.column_stack([x, y])))
     taken = [Bbox([anchor - 1.5, anchor + 1.5]) for anchor in anchors]
-    longest = int(np.clip(0.55 * frame.width / (0.66 * _FONT), 8, _LONGEST))  # fits on some side
+    longest = int(np.clip(0.55 * frame.width / _CHARACTER, 8, _LONGEST))  # fits on some side
     sides = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1)])
     for point, anchor, label in zip(zip(x, y, strict=True), anchors, labels, strict=True):
         text = literal(label, longest)
-        half = np.array([0.33 * _FONT * len(text) + 1, 0.6 * _FONT])
+        half = np.array([_CHARACTER * len(text) / 2 + 1, 0.6 * _FONT])
         for gap, side in itertools.product((3, 12, 24), sides):
             shift = side * (half + gap)
             box = Bbox([anchor + shift - half, anchor + shift + half])

@@ -15,9 +15,12 @@ from .._design import Array
 _CACHE_ELEMENTS = 1 << 15
 
 
-def chunks(length: int, width: int = 1) -> Iterator[slice]:
-    """Split a range into pieces whose temporaries, `width` numbers an item, stay in cache."""
-    step = max(_CACHE_ELEMENTS // width, 1)
+def chunks(length: int, width: int = 1, least: int = 1) -> Iterator[slice]:
+    """Split a range into pieces whose temporaries, `width` numbers an item, stay in cache.
+
+    A piece is no shorter than `least`, unless it is the last.
+    """
+    step = max(_CACHE_ELEMENTS // width, least)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
