@@ -18,7 +18,7 @@ import statsmodels.formula.api as smf
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import norms, rlmm
-from statsmodels_rlmm._parallel import replicate
+from statsmodels_rlmm._common.parallel import replicate
 
 GROUPS, ROWS = 40, 10
 SHARES = (0.05, 0.15, 0.25, 0.35, 0.45)

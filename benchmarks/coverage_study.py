@@ -16,7 +16,7 @@ import pandas as pd
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._parallel import replicate
+from statsmodels_rlmm._common.parallel import replicate
 
 TRUTH = pd.Series({"between": 1.0, "within": -1.0})
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from ._estimator.estimates import Estimates
 from ._estimator.method import Method
-from ._estimator.ransac import Ransac, RansacRecord
-from ._fit import Fit
-from ._inference.covariance import Covariance, Sandwich
+from ._estimator.starts.ransac import Ransac, RansacRecord
+from ._fit.covariance import Covariance, Sandwich
+from ._fit.record import Fit
 from ._inference.satterthwaite import Satterthwaite
 from ._spec.specification import Specification
 from .norms._settings import NormSet
@@ -45,7 +45,7 @@ def dump_results(results: RobustMixedLMResults) -> dict[str, Any]:
 
 
 def load_results(state: dict[str, Any], wrapped: bool) -> Any:
-    from ._model import RobustMixedLM
+    from ._model.model import RobustMixedLM
     from ._results.results import wrap_results
 
     if state["version"] > VERSION:

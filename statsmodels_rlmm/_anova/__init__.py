@@ -1,1 +1,1 @@
-"""Tests of model terms, and of a model against a larger one."""
+"""Nesting of models, and the statistics that test a variance."""

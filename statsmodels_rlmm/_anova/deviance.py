@@ -1,4 +1,4 @@
-"""The quasi-deviance of two nested fits, and the fit from which its null distribution is drawn."""
+"""The quasi-deviance of two nested fits."""
 
 from __future__ import annotations
 
@@ -6,17 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 from .._estimator.estimates import Estimates, fitted
-from .._fit import Fit
 from .._resampling.outcomes import Outcome
 from .._resampling.refits import Generators, Refitter, status_of
 from .._resampling.schemes import Parametric
-from .._spec.errors import show, warn
 
-_ROUNDING = 0.01  # a smaller difference in quasi-deviance counts as 0
-_SUSPECT_WEIGHT = 0.5
-_TRIMMED_WEIGHT = 0.65
+_ROUNDING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,39 +42,3 @@ class DevianceTest:
             )
             for y, small, large in zip(responses, *fits, strict=True)
         ]
-
-
-def warn_of_outlying_groups(fit: Fit) -> None:
-    term = int(np.argmin([weights.min() for weights in fit.block_weights]))
-    weights, labels = fit.block_weights[term], fit.spec.terms[term]
-    if weights.min() < _SUSPECT_WEIGHT:
-        warn(
-            f"The small fit downweights {labels.group} {show(labels.levels[weights.argmin()])} to "
-            f"{weights.min():.2f}. Outlying groups distort the null distribution of the bootstrap "
-            "test. Use null='robust' or test='score'."
-        )
-
-
-def trimmed_estimates(fit: Fit) -> Estimates:
-    """Refit without the clusters that hold a downweighted random effect, if that can be done.
-
-    In a crossed design, the rows that meet such an effect are left out.
-    """
-    design, top = fit.design, fit.spec.top_cluster
-    clusters = fit.spec.factors[top].codes if top else np.arange(design.nobs)
-    trimmed = np.zeros(clusters.max() + 1, bool)
-    for term, weights in zip(design.terms, fit.block_weights, strict=True):
-        for blocks in term.row_blocks():
-            trimmed[clusters[(blocks >= 0) & (weights[blocks] < _TRIMMED_WEIGHT)]] = True
-    if not trimmed.any():
-        return fit.estimates
-    reason = "more than half of the clusters are downweighted"
-    if trimmed.mean() <= 0.5:
-        reason = "the model cannot be fitted without the downweighted clusters"
-        estimates = Refitter(fit.problem, fit.method, fit.start).subset_estimates(
-            ~trimmed[clusters]
-        )
-        if estimates and estimates.converged:
-            return estimates
-    warn(f"null='robust' draws from the untrimmed fit, because {reason}.")
-    return fit.estimates

@@ -6,34 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
-from .._design import Array, Term
+from .._common.design import Array, Term
 from .._estimator.problem import Problem
 from .._estimator.shapes import shape_of
-from .._fit import Fit
 
 _TOLERANCE = 1e-7
-
-
-def require_same_data(small: Fit, large: Fit) -> None:
-    one, two = small.design, large.design
-    labels = [fit.spec.row_labels for fit in (small, large)]
-    numbered = any(each.equals(pd.RangeIndex(len(each))) for each in labels)
-    if one.nobs != two.nobs or not (numbered or labels[0].equals(labels[1])):
-        raise ValueError(
-            f"The fits use different rows ({one.nobs} and {two.nobs}), or another order. Fit both "
-            "to the same data, without the rows that have a missing value in either model."
-        )
-    for what, first, second, default in [
-        ("responses, or different rows", one.endog, two.endog, 0),
-        ("weights", one.weights, two.weights, 1),
-        ("offsets", one.offset, two.offset, 0),
-    ]:
-        left, right = (default if each is None else each for each in (first, second))
-        if not np.allclose(left, right, rtol=1e-14, atol=0):
-            raise ValueError(f"The fits have different {what}, so they cannot be compared.")
 
 
 def fixed_within(small: Problem, large: Problem) -> bool:

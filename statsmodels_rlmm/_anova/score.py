@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array, Design
+from .._common.design import Array, Design
 from .._estimator.estimates import Estimates
-from .._inference.clusters import totals
+from .._inference.cluster_sums import totals
 from .._resampling.outcomes import Outcome
 from .._resampling.refits import Generators, Refitter, status_of
 from .._resampling.schemes import Parametric, population_mean

@@ -7,15 +7,16 @@ The restricted log-likelihood is ``l(beta, theta) - log|X' V^-1 X| / 2 + p log(2
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._design import Array
+from .._common.design import Array
 from .._estimator.estimates import Estimates, to_working
 from .._estimator.problem import Problem
-from .marginal import Direction, Marginal
+from .marginal_inverse import Direction, Marginal
 
 
 class Likelihood:
@@ -24,7 +25,7 @@ class Likelihood:
     def __init__(
         self, problem: Problem, estimates: Estimates, directions: Sequence[Direction], reml: bool
     ) -> None:
-        state = to_working(problem, estimates, effects=False)
+        state = to_working(problem, replace(estimates, spherical=()))
         self._problem, self._directions, self._sigma = problem, directions, estimates.sigma
         self._marginal = Marginal.at(problem, state.factors, reml)
         self._resid = problem.residuals(state.factors, state.unknowns) / estimates.sigma

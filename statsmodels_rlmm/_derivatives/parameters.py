@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._design import Array, Term
+from .._common.design import Array, Term
+from .._estimator.shapes import Patterned, shape_of
 from .._solver import COMPLEX_STEP
 
 
@@ -25,9 +26,9 @@ class TermParameters:
     """
 
     def __init__(self, term: Term, covariance: Array, transform: Array, deviations: bool) -> None:
-        self._term, self._deviations = term, deviations
+        self._term, self._shape, self._deviations = term, shape_of(term), deviations
         self._undo = np.tril(np.linalg.inv(transform))
-        self._patterned = term.structure != "unstructured"
+        self._patterned = isinstance(self._shape, Patterned)
         self._linear = not (deviations or self._patterned)
         if self._patterned:
             own = np.arange(1 if term.equal_variances else term.dim)
@@ -43,16 +44,14 @@ class TermParameters:
             spreads = roots[self._rows] if deviations else self.values
             self.values = np.where(self._paired, correlations, spreads)
 
-    def names(self, group: str, columns: Sequence[str]) -> list[str]:
+    def labels(self, columns: Sequence[str]) -> list[tuple[str, str, str]]:
+        """Return each parameter's kind, such as "sd", and the one or two effects it belongs to."""
         single, pair = "sd" if self._deviations else "var", "cov" if self._linear else "corr"
         if self._patterned:
             own = [", ".join(columns)] if self._term.equal_variances else columns
-            last = f"corr({self._term.structure} | {group})"
-            return [*(f"{single}({name} | {group})" for name in own), last]
+            return [*((single, name, "") for name in own), ("corr", self._term.structure, "")]
         return [
-            f"{single}({columns[i]} | {group})"
-            if i == j
-            else f"{pair}({columns[j]}, {columns[i]} | {group})"
+            (single, columns[i], "") if i == j else (pair, columns[j], columns[i])
             for i, j in zip(self._rows, self._columns, strict=True)
         ]
 
@@ -87,10 +86,8 @@ class TermParameters:
             return self._symmetric(values)
         spreads = values[..., ~self._paired]
         roots = spreads if self._deviations else np.sqrt(spreads)
-        if self._patterned:
-            lags = np.abs(np.subtract.outer(*[np.arange(self._term.dim)] * 2))
-            powers = lags if self._term.structure == "ar1" else np.minimum(lags, 1)
-            correlations = values[..., -1, None, None] ** powers
+        if isinstance(self._shape, Patterned):
+            correlations = self._shape.correlations(values[..., -1])
         else:
             correlations = self._symmetric(np.where(self._paired, values, 1))
         return roots[..., :, None] * correlations * roots[..., None, :]

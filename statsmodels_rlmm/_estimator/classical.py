@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 from .._solver import Factorization, cross_products, selected_inverse
 from .estimates import WorkingState
 from .problem import Problem, Response, ZeroScaleError
 from .shapes import Unstructured, drop_small_pivots, lower_factor
 
-# In units of a term's resolution: the variance that keeps U invertible while iterating, and the
-# variance below which an estimate is zero.
+# In units of a term's sampling variance: the variance that keeps U invertible while iterating, and
+# the variance below which an estimate is zero.
 _RIDGE = 1e-9
 _ZERO = 1e-7
 
@@ -104,7 +104,7 @@ class _Likelihood:
         for term, span, basis in zip(self.problem.terms, self.spans, self.bases, strict=True):
             factor = basis[members] @ term.shape.factor(parameters[:, span])
             padding = np.broadcast_to(np.eye(term.dim), factor.shape)
-            padding = padding * np.sqrt(ridge * term.resolution)
+            padding = padding * np.sqrt(ridge * term.sampling_variance)
             factors.append(lower_factor(np.concatenate([factor, padding], axis=-1)))
         return factors
 
@@ -137,7 +137,7 @@ class _Likelihood:
             jacobian = term.shape.jacobian(own)
             gradient[:, span] = np.einsum("baij,bij->ba", jacobian, slope)
             hessian[:, span, span] = term.shape.curvature(own, slope)
-            units[:, span] = term.shape.units(own, term.resolution)
+            units[:, span] = term.shape.units(own, term.sampling_variance)
             relative = undo[:, None] @ jacobian @ undo[:, None].swapaxes(-1, -2)
             pushes.append(relative @ point.unknowns.take(term.positions, axis=-1)[:, None])
         # With w = U^-1 dSigma U^-T u, the average information is w' (I - C) w / sigma**2.
@@ -180,7 +180,7 @@ def maximise_likelihood(
         parameters = np.tile(likelihood.parameters(start), (len(likelihood.squares), 1))
     converged, n_iter = _minimise(likelihood, parameters, maxiter, tol)
     factors = [
-        drop_small_pivots(factor, np.sqrt(_ZERO * term.resolution))
+        drop_small_pivots(factor, np.sqrt(_ZERO * term.sampling_variance))
         for term, factor in zip(
             problem.terms, likelihood.factors(parameters, slice(None), 0), strict=True
         )

@@ -1,39 +1,163 @@
-"""The two sides of a term's equation, ``sum of w_eta u u' = sum of w_delta T``."""
+"""The three Robust Scoring Equations, for the fit and for its Jacobian alike.
+
+Residuals e and spherical effects u are in units of sigma. `docs/method.md` defines the symbols.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
-from .._design import Array
-from .._solver import blocks
+import numpy as np
+
+from .._common.design import Array
+from .._solver import Factorization, Gram, blocks, cross_products
+from ..norms._kernel import Kernel
 from .method import Method
-from .weights import variance_weights
+from .problem import Regression
+from .weights import block_weight, variance_weight_slopes, variance_weights
+
+LEAST_CURVATURE = 1e-11  # keeps the system regular when a whole group has weight 0
+_LEAST_RATE = 0.2  # of a scale equation, or Newton's step overshoots where the norm is flat
 
 
-@dataclass(frozen=True, eq=False)
+class Curvature:
+    """What stands for psi' when the effects equations are linearised: here, psi' itself."""
+
+    def of_rows(self, weight: Array, slope: Array, psi: Array, rows: slice) -> Array:
+        return slope + LEAST_CURVATURE
+
+    def of_blocks(self, weight: Array, slope: Array, force: Array, place: Array) -> Array:
+        return slope + LEAST_CURVATURE
+
+
+class EffectsEquation:
+    """``G' eta psi_e(e) - (0, gamma W(|u|^2) u) = 0``, linearised at given residuals and effects.
+
+    Attributes
+    ----------
+    psi, slope : ndarray
+        ``eta psi_e(e)`` for each row, and its curvature.
+    force : ndarray
+        ``gamma W u``, as a vector of unknowns.
+    penalties : list of ndarray
+        For each part, the (dim, dim, levels) derivatives of `force`.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        method: Method,
+        residuals: Array,
+        unknowns: Array,
+        sigma: float,
+        curvature: Curvature,
+    ) -> None:
+        self.regression, layout, eta = regression, regression.layout, method.design_weights
+        self.psi, self.slope = np.empty((2, layout.nobs))
+        for rows in blocks.chunks(layout.nobs):
+            standardised = residuals[rows] / sigma
+            weight, slope = method.norms.e.weight_and_slope(standardised)
+            if eta is not None:
+                weight, slope = weight * eta[rows], slope * eta[rows]
+            psi = np.multiply(weight, standardised, out=self.psi[rows])
+            self.slope[rows] = curvature.of_rows(weight, slope, psi, rows)
+        self.force, self.penalties = np.zeros(layout.size), []
+        for place, t in zip(layout.positions, regression.part_terms, strict=True):
+            effects, gamma = unknowns[place] / sigma, method.penalty_ratio(t, len(place))
+            weight, slope = block_weight(method.norms.b[t], np.square(effects).sum(0), len(place))
+            weight = gamma * weight
+            self.force[place] = force = weight * effects
+            along = curvature.of_blocks(weight, gamma * slope, force, place)
+            across = np.maximum(weight, LEAST_CURVATURE)
+            self.penalties.append(block_stiffness(effects, across, along))
+
+    def score(self, factors: Sequence[Array], moved: Array | None = None) -> Array:
+        """Return the left side; to first order in psi if the residuals have `moved`."""
+        psi = self.psi if moved is None else self.psi + self.slope * moved
+        return self.regression.score(factors, psi) - self.force
+
+    def gram(self) -> Gram:
+        return cross_products(self.regression.layout, self.slope)
+
+    def system(self, factors: Sequence[Array]) -> Factorization:
+        """Factorise ``H = G' diag(slope) G + penalties``, minus the derivative of `score`."""
+        by_part = self.regression.by_part(factors)
+        return Factorization(self.regression.layout, self.gram(), by_part, self.penalties)
+
+    def penalise(self, vector: Array) -> Array:
+        """Return the penalty's part of ``H @ vector``."""
+        result = np.zeros_like(vector)
+        for place, penalty in zip(self.regression.layout.positions, self.penalties, strict=True):
+            result[place] = blocks.apply(penalty, vector[place])
+        return result
+
+
+def block_stiffness(effects: Array, across: Array, along: Array) -> Array:
+    """Return matrices with the eigenvalue `along` in the direction of `effects`, else `across`."""
+    if len(effects) == 1:
+        return along[None, None]
+    excess = (along - across) / (np.square(effects).sum(0) + 1e-200)
+    return across * blocks.identity(len(effects)) + blocks.outer(excess * effects, effects)
+
+
+class ScaleEquation:
+    """``sum of mass w(t) (t**2 - kappa) = 0``, over the last axis.
+
+    Sigma solves it for ``t = e / tau`` and ``mass = eta tau**2``, and tau for a quadrature rule.
+    """
+
+    def __init__(self, norm: Kernel, scaled: Array, mass: Array) -> None:
+        self._scaled, self._mass, self._kappa = scaled, mass, norm.kappa(1)
+        self._weight, self._slope = norm.weight_and_slope(scaled)
+
+    def summands(self) -> tuple[Array, Array]:
+        """Return each summand and its derivative in t."""
+        scaled, squares = self._scaled, np.square(self._scaled)
+        bend = (self._slope - self._weight) * scaled / np.maximum(squares, 1e-12)
+        excess = self._mass * (squares - self._kappa)
+        return self._weight * excess, bend * excess + 2 * self._mass * self._weight * scaled
+
+    def sides(self) -> Array:
+        """Return the sums with ``t**2`` and with kappa, each for w and for psi' in its place."""
+        sides = self._mass * np.square(self._scaled), self._kappa * self._mass
+        weights = self._weight, self._slope
+        return np.array([np.einsum("...i,...i->...", w, side) for side in sides for w in weights])
+
+    @staticmethod
+    def step(sides: Array, newton: bool = True) -> Array:
+        """Return a bounded Newton step, or the fixed-point update, for the log of the scale."""
+        top, top_slope, bottom, bottom_slope = sides
+        top, bottom = top + 1e-100, bottom + 1e-200
+        rate = 1 + newton * (top_slope / top - bottom_slope / bottom) / 2
+        return np.clip(np.log(top / bottom) / (2 * np.maximum(rate, _LEAST_RATE)), -1, 1)
+
+
 class TermEquation:
-    """The summands of one term's equation, block by block."""
+    """``sum of w_eta(d) u u' = sum of w_delta(d) T``, with ``d = u' T^-1 u`` for each block.
 
-    effects: Array  # (dim, blocks): u / sigma
-    variance: Array  # T
-    whitened: Array  # T^-1 u / sigma
-    distance: Array  # d
-    shape_weight: Array  # w_eta
-    size_weight: Array  # w_delta
+    `effects` is u as (dim, blocks), and `variance` is T. The sides are `observed` and `expected`.
+    """
 
-    @property
-    def observed(self) -> Array:
-        return (self.shape_weight * self.effects) @ self.effects.T
+    def __init__(self, method: Method, term: int, effects: Array, variance: Array) -> None:
+        self._effects, self._variance, dim = effects, variance, len(effects)
+        # T is singular under least squares when a group has fewer rows than effects.
+        precision = blocks.invert(variance + 1e-13 * blocks.identity(dim))[0]
+        self._whitened = blocks.apply(precision, effects)
+        distance = abs((self._whitened * effects).sum(0))
+        self._weighting = method.norms.sigma_b[term], distance, dim, method.size_obr
+        self._shape_weight, self._size_weight = variance_weights(*self._weighting)
+        self.observed = (self._shape_weight * effects) @ effects.T
+        self.expected = variance @ self._size_weight
 
-    @property
-    def expected(self) -> Array:
-        return self.variance @ self.size_weight
+    def summands(self, by_observed: Array, by_expected: Array) -> tuple[Array, Array]:
+        """Split m linear functions of the sides, given by symmetric (m, dim, dim) gradients.
 
-
-def term_equation(method: Method, term: int, effects: Array, variance: Array) -> TermEquation:
-    dim = len(effects)
-    # T is singular under least squares when a group has fewer rows than effects.
-    whitened = blocks.apply(blocks.invert(variance + 1e-13 * blocks.identity(dim))[0], effects)
-    distance = abs((whitened * effects).sum(0))
-    weights = variance_weights(method.norms.sigma_b[term], distance, dim, method.size_obr)
-    return TermEquation(effects, variance, whitened, distance, *weights)
+        Return each block's share, (m, blocks), and its derivative in u, (m, dim, blocks).
+        """
+        pushed = by_observed @ self._effects
+        observed = (pushed * self._effects).sum(1)
+        expected = np.tensordot(by_expected, self._variance, 2)
+        shape_slope, size_slope = variance_weight_slopes(*self._weighting)
+        radial = shape_slope * observed + size_slope * expected
+        slopes = 2 * (radial[:, None] * self._whitened + self._shape_weight * pushed)
+        return self._shape_weight * observed + self._size_weight * expected, slopes

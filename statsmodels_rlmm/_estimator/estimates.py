@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array, Design
+from .._common.design import Array, Design
 from .problem import Problem
 from .shapes import Patterned
 
@@ -64,13 +64,13 @@ def to_estimates(
     )
 
 
-def to_working(problem: Problem, estimates: Estimates, effects: bool = True) -> WorkingState:
-    """Undo `to_estimates`. Without `effects`, the random effects are left at zero."""
+def to_working(problem: Problem, estimates: Estimates) -> WorkingState:
+    """Undo `to_estimates`. Without spherical effects in `estimates`, those are left at zero."""
     unknowns = np.zeros(problem.layout.size)
     fixed = np.linalg.solve(problem.fixed_transform, estimates.fixed)
     unknowns[problem.layout.fixed] = fixed - problem.response.centre
-    for term, spherical in zip(problem.terms, estimates.spherical, strict=True):
-        unknowns[term.positions] = spherical if effects else 0
+    for term, spherical in zip(problem.terms, estimates.spherical, strict=False):
+        unknowns[term.positions] = spherical
     pairs = zip(problem.terms, estimates.factors, strict=True)
     factors = [np.tril(np.linalg.inv(term.transform)) @ factor for term, factor in pairs]
     return WorkingState(factors, unknowns, estimates.sigma)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._design import Array
+from .._common.design import Array
 from ..norms._settings import NormSet
 from .problem import Regression
 

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design import Array, Design, Part, Term
-from .._solver import Layout, SelectedInverse, cross_products
+from .._common.design import Array, Design, Part, Term
+from .._solver import Factorization, Layout, SelectedInverse, cross_products, selected_inverse
 from .shapes import Shape, Unstructured, shape_of
 
 
@@ -35,7 +35,9 @@ class WorkingTerm:
     parts: range
     present: Array | None  # which levels of the concatenated parts are blocks
     positions: Array  # (dim, blocks) places in a vector of unknowns
-    resolution: float  # the working variance that a block of average size can just detect
+    # That of a block's estimate from an average number of rows, over sigma**2. A working variance
+    # is large or small by comparison with this.
+    sampling_variance: float
 
     @property
     def dim(self) -> int:
@@ -148,8 +150,8 @@ class Problem(Regression):
                 [np.ones(p.n_levels, bool) if p.present is None else p.present for p in term.parts]
             )
             positions = positions[:, present]
-        resolution = positions.shape[1] / self.layout.nobs
-        return WorkingTerm(shape_of(term), transform, parts, present, positions, resolution)
+        variance = positions.shape[1] / self.layout.nobs
+        return WorkingTerm(shape_of(term), transform, parts, present, positions, variance)
 
 
 def _times(values: Array, matrix: Array) -> Array:
@@ -189,3 +191,16 @@ def _spread(values: Array, sample: slice) -> Array:
     rank = 3 * sizes.shape[-1] // 4
     quartile = np.partition(sizes, rank, axis=-1)[..., rank]
     return quartile if quartile.all() else np.where(quartile > 0, quartile, np.abs(values).mean(-1))
+
+
+def absorbed_terms(problem: Problem) -> list[int]:
+    """Return the terms with an effect whose every level the columns of X can reproduce."""
+    small = [
+        t for t, w in enumerate(problem.terms) if w.positions.shape[1] <= problem.layout.n_fixed
+    ]
+    if not small:
+        return []
+    factors = [np.eye(term.dim) * np.sqrt(term.sampling_variance) for term in problem.terms]
+    system = Factorization(problem.layout, problem.gram, problem.by_part(factors))
+    inverses = problem.inverse_blocks(selected_inverse(system))
+    return [t for t in small if np.linalg.eigvalsh(inverses[t].mean(-1))[-1] > 1 - 1e-10]

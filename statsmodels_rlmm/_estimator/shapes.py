@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._design import Array, Term
+from .._common.design import Array, Term
 from .._solver import COMPLEX_STEP, blocks
 
 _AR1_LIMIT = 0.999
@@ -125,9 +125,12 @@ class Patterned:
         change = (self.jacobian(here + step) - self.jacobian(here - step)) / 2e-5
         return np.einsum("...abij,...ij->...ab", change, gradient)
 
+    def correlations(self, correlation: Array) -> Array:
+        """Return the matrix ``rho**|i - j|`` of AR(1), or that with rho off the diagonal."""
+        return correlation[..., None, None] ** self._powers
+
     def _correlations(self, parameters: Array) -> Array:
-        correlation = self._middle + self._reach * np.sin(parameters[..., -1, None, None])
-        return correlation**self._powers
+        return self.correlations(self._middle + self._reach * np.sin(parameters[..., -1]))
 
 
 Shape = Unstructured | Patterned

@@ -1,1 +1,1 @@
-"""What follows from a fit: covariances, tests, predictions and influence."""
+"""What follows from a `Solution`: covariances, degrees of freedom and influence, as arrays."""

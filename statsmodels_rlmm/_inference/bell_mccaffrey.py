@@ -21,10 +21,10 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
-from .._design import Array
+from .._common.design import Array
 from .._solver import blocks
-from .clusters import batches, gather, totals
-from .curvature import Curvature
+from .cluster_sums import batches, gather, totals
+from .curvature import PositiveCurvature
 from .deletion import UNDETERMINED, inverse_root
 from .effects_jacobian import EffectsJacobian
 
@@ -42,7 +42,7 @@ class Adjustment:
 
     def __init__(self, effects: EffectsJacobian, codes: Array, correction: str) -> None:
         self._effects, self._codes = effects, codes
-        curvature = Curvature(effects)
+        curvature = PositiveCurvature(effects)
         self._root = np.sqrt(curvature.rows)[:, None]
         random = _Marginal(_random_columns(effects, curvature))
         exog = effects.problem.layout.exog * self._root
@@ -178,7 +178,7 @@ def _root_rule(low: float, high: float, accuracy: float) -> tuple[Array, Array]:
     return nodes, 2 / np.pi * step * nodes * np.tile(dn / (sn * cn), 2)
 
 
-def _random_columns(effects: EffectsJacobian, curvature: Curvature) -> sparse.csr_array:
+def _random_columns(effects: EffectsJacobian, curvature: PositiveCurvature) -> sparse.csr_array:
     """Return Z for scaled rows and for effects of unit prior precision."""
     layout, entries = effects.problem.layout, []
     for j, factor in enumerate(effects.problem.by_part(effects.factors)):

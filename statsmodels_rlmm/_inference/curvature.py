@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._design import Array
-from .._estimator.effects import LEAST_CURVATURE, block_stiffness
+from .._common.design import Array
+from .._estimator.equations import LEAST_CURVATURE, block_stiffness
 from .._estimator.weights import block_weight
 from .effects_jacobian import EffectsJacobian
 
 _LEAST_PENALTY = 1e-10  # for a block of weight 0
 
 
-class Curvature:
+class PositiveCurvature:
     """The observed psi', but at least `floor` times the robustness weight ``psi(e) / e``.
 
     With a floor of 1 these are the weights of iteratively reweighted least squares.

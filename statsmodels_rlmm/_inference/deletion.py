@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 from .._solver import Factorization, blocks, cross_products
-from .clusters import batches, cells, gather, is_nested, totals
-from .curvature import Curvature
+from .cluster_sums import batches, cells, gather, is_nested, totals
+from .curvature import PositiveCurvature
 from .effects_jacobian import EffectsJacobian
 
 UNDETERMINED = 1e-7  # a share of the information that counts as none
@@ -75,7 +75,7 @@ def _absorbed_elsewhere(
     for j, part in enumerate(part for term in problem.design.terms for part in term.parts):
         if is_nested(part.codes, codes):
             continue
-        curvature = curvature or Curvature(effects)
+        curvature = curvature or PositiveCurvature(effects)
         t, cell = problem.part_terms[j], cells(part.codes, codes)
         values = problem.weigh((part.values @ problem.terms[t].transform @ effects.factors[t]).T)
         level = np.empty(cell.max() + 1, np.intp)
@@ -98,7 +98,7 @@ def _outside(by_row: Array, cell: Array, level: Array) -> Array:
 
 
 def _reweighted(effects: EffectsJacobian, codes: Array) -> _Shares:
-    layout, curvature = effects.problem.layout, Curvature(effects, floor=1)
+    layout, curvature = effects.problem.layout, PositiveCurvature(effects, floor=1)
     system = Factorization(
         layout,
         cross_products(layout, curvature.rows),

@@ -6,38 +6,37 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design import Array
-from .._estimator.charts import chart_of
-from .._estimator.effects import LEAST_CURVATURE, Effects, block_stiffness
+from .._common.design import Array
+from .._estimator.coordinates import parametrise
+from .._estimator.equations import Curvature, EffectsEquation
 from .._estimator.estimates import Estimates, to_working
+from .._estimator.iteration.effects import Effects
 from .._estimator.method import Method
 from .._estimator.problem import Problem
-from .._estimator.weights import block_weight
-from .._solver import Factorization, blocks, cross_products
 
 
-class EffectsJacobian:
+class EffectsJacobian(EffectsEquation):
     """``H = G' diag(eta psi') G + gamma d(W u)/du``, minus the Jacobian in ``c / sigma``.
 
-    Everything is in working coordinates. A collapsed variance sits at its chart's floor.
+    Everything is in working coordinates. A collapsed variance sits at its floor.
 
     Attributes
     ----------
     unknowns, standardised : ndarray
         The effects and the residuals, divided by sigma.
-    psi, slope : ndarray
-        ``eta psi(e)`` and ``eta psi'(e)`` for each row.
-    force : ndarray
-        ``gamma W u``, as a vector of unknowns.
+    hessian : Factorization
+        H.
     """
 
     def __init__(self, problem: Problem, method: Method, estimates: Estimates) -> None:
         self.problem, self.method, self.sigma = problem, method, estimates.sigma
         layout, state = problem.layout, to_working(problem, estimates)
-        self.charts = [chart_of(term, method.classical) for term in problem.terms]
-        pairs = zip(self.charts, state.factors, strict=True)
-        self.coordinates = [chart.coordinates(factor) for chart, factor in pairs]
-        self.factors = [c.factor(x) for c, x in zip(self.charts, self.coordinates, strict=True)]
+        self.parametrisations = [parametrise(term, method.classical) for term in problem.terms]
+        pairs = list(zip(self.parametrisations, state.factors, strict=True))
+        self.coordinates = [each.coordinates(factor) for each, factor in pairs]
+        self.factors = [
+            each.factor(x) for (each, _), x in zip(pairs, self.coordinates, strict=True)
+        ]
         effects = Effects(problem, method, self.factors, state.unknowns)
         if estimates.singular:  # the effects along a collapsed direction follow the floor
             for _ in range(3):
@@ -45,20 +44,8 @@ class EffectsJacobian:
         self.unknowns = effects.unknowns / self.sigma
         self.standardised = effects.residuals / self.sigma
         self.eta = np.ones(layout.nobs) if method.design_weights is None else method.design_weights
-        weight, slope = method.norms.e.weight_and_slope(self.standardised)
-        self.psi = self.eta * weight * self.standardised
-        self.slope = self.eta * slope + LEAST_CURVATURE
-        self.force, self.penalties = np.zeros(layout.size), []
-        for place, t in zip(layout.positions, problem.part_terms, strict=True):
-            own, ratio = self.unknowns[place], method.penalty_ratio(t, len(place))
-            weight, radial = block_weight(method.norms.b[t], np.square(own).sum(0), len(place))
-            self.force[place] = ratio * weight * own
-            stiffness = block_stiffness(own, weight + LEAST_CURVATURE, radial + LEAST_CURVATURE)
-            self.penalties.append(ratio * stiffness)
-        self.gram = cross_products(layout, self.slope)
-        self.system = Factorization(
-            layout, self.gram, problem.by_part(self.factors), self.penalties
-        )
+        super().__init__(problem, method, self.standardised, self.unknowns, 1, Curvature())
+        self.hessian = self.system(self.factors)
 
     @cached_property
     def fixed_rows(self) -> Array:
@@ -66,7 +53,7 @@ class EffectsJacobian:
         layout = self.problem.layout
         rows = np.eye(layout.n_fixed, layout.size, layout.n_random)
         for row in rows:
-            row[:] = self.system.solve(row)
+            row[:] = self.hessian.solve(row)
         return rows
 
     @property
@@ -119,10 +106,3 @@ class EffectsJacobian:
             each = np.hstack([by_block / np.maximum(sizes, 1), np.zeros((len(by_block), 1))])
             total += each.take(block, axis=1)
         return total
-
-    def penalise(self, vector: Array) -> Array:
-        """Return the penalty's part of ``H @ vector``."""
-        result = np.zeros_like(vector)
-        for place, penalty in zip(self.problem.layout.positions, self.penalties, strict=True):
-            result[place] = blocks.apply(penalty, vector[place])
-        return result

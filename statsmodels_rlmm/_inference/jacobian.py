@@ -1,6 +1,6 @@
 """The Jacobian of all the estimating equations, and the influence that it implies.
 
-The variance parameters are log sigma and the terms' free chart coordinates. They add a thin
+The variance parameters are log sigma and the terms' free coordinates. They add a thin
 border to the effects' Jacobian H:
 
     [ -H   B ]  effects equations
@@ -17,10 +17,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design import Array
-from .._estimator.equations import TermEquation, term_equation
-from .._estimator.linearisation import Calibration, Linearised, Lineariser
-from .._estimator.weights import variance_weight_slopes
+from .._common.design import Array
+from .._estimator.consistency.linearisation import Calibration, Linearised, Lineariser
+from .._estimator.equations import ScaleEquation, TermEquation
 from .._solver import blocks
 from ..norms._kernel import Kernel
 from .effects_jacobian import EffectsJacobian
@@ -28,19 +27,16 @@ from .effects_jacobian import EffectsJacobian
 _STEP = 1e-4
 
 
-def sigma_equation(
+def sigma_summands(
     norm: Kernel, eta: Array, standardised: Array, tau: Array
 ) -> tuple[Array, Array]:
     """Return each row's summand and its derivative in the standardised residual."""
     eta, tau, _ = np.broadcast_arrays(eta, tau, standardised)
-    summands, slopes = np.empty(len(tau)), np.empty(len(tau))
+    summands, slopes = np.empty((2, len(tau)))
     for part in blocks.chunks(len(tau), 2):
-        scaled, mass = standardised[part] / tau[part], eta[part] * tau[part]
-        weight, slope = norm.weight_and_slope(scaled)
-        excess = np.square(scaled) - norm.kappa(1)
-        bend = (slope - weight) * scaled / np.maximum(np.square(scaled), 1e-12)
-        summands[part] = mass * tau[part] * weight * excess
-        slopes[part] = mass * (bend * excess + 2 * weight * scaled)
+        equation = ScaleEquation(norm, standardised[part] / tau[part], eta[part] * tau[part] ** 2)
+        summands[part], slopes[part] = equation.summands()
+    slopes /= tau
     return summands, slopes
 
 
@@ -56,8 +52,8 @@ class Jacobian:
     def __init__(self, effects: EffectsJacobian, lineariser: Lineariser) -> None:
         self.effects, self.lineariser = effects, lineariser
         self.problem, self.method = effects.problem, effects.method
-        self._charts = list(zip(effects.charts, effects.coordinates, strict=True))
-        self._free = [chart.free(x) for chart, x in self._charts]
+        self._terms = list(zip(effects.parametrisations, effects.coordinates, strict=True))
+        self._free = [term.free(x) for term, x in self._terms]
         self.size = 1 + sum(int(free.sum()) for free in self._free)
 
         linearised = lineariser.at(effects.factors)
@@ -73,7 +69,7 @@ class Jacobian:
             self._term_summands.append(summands)
             gradients.append(np.zeros((len(slopes), len(effects.unknowns))))
             gradients[-1][:, self.problem.terms[t].positions] = slopes
-        self._probes = np.array([effects.system.solve(row) for row in np.vstack(gradients)])
+        self._probes = np.array([effects.hessian.solve(row) for row in np.vstack(gradients)])
 
         def equations(sigma: float, coordinates: list[Array], factors: list[Array]) -> Array:
             state = (linearised, calibration) if sigma != effects.sigma else None
@@ -133,13 +129,13 @@ class Jacobian:
         )
         up, down = (function(sigma * np.exp(h), coordinates, factors) for h in (_STEP, -_STEP))
         slopes = [(up - down) / (2 * _STEP)]
-        for t, (chart, centre) in enumerate(self._charts):
-            for direction in np.diag(chart.units(centre))[self._free[t]]:
+        for t, (term, centre) in enumerate(self._terms):
+            for direction in np.diag(term.units(centre))[self._free[t]]:
                 values = []
                 for h in (_STEP, -_STEP):
                     moved, changed = list(coordinates), list(factors)
                     moved[t] = centre + h * direction
-                    changed[t] = chart.factor(moved[t])
+                    changed[t] = term.factor(moved[t])
                     values.append(function(sigma, moved, changed))
                 slopes.append((values[0] - values[1]) / (2 * _STEP))
         return np.array(slopes)
@@ -160,23 +156,24 @@ class Jacobian:
         standardised = problem.residuals(factors, effects.sigma * effects.unknowns)
         standardised *= shrink / effects.sigma
         # The effects equations are linearised in psi, to agree with H at a kink.
-        psi = effects.psi + effects.slope * (standardised - effects.standardised)
-        score = problem.score(factors, psi) - effects.penalise(unknowns - effects.unknowns)
-        score -= effects.force
+        score = effects.score(factors, standardised - effects.standardised)
+        score -= effects.penalise(unknowns - effects.unknowns)
         values = [self._sigma_equation(standardised, state[1].tau)[0].sum(keepdims=True)]
         for t, side in enumerate(self._term_equations(unknowns, *state)):
-            residual = effects.charts[t].residual(coordinates[t], side.observed, side.expected)
+            residual = effects.parametrisations[t].residual(
+                coordinates[t], side.observed, side.expected
+            )
             values.append(residual[self._free[t]])
         return np.hstack([effects.fixed_rows @ score, np.hstack(values) + self._probes @ score])
 
     def _sigma_equation(self, standardised: Array, tau: Array) -> tuple[Array, Array]:
-        return sigma_equation(self.method.norms.sigma_e, self.effects.eta, standardised, tau)
+        return sigma_summands(self.method.norms.sigma_e, self.effects.eta, standardised, tau)
 
     def _term_equations(
         self, unknowns: Array, linearised: Linearised, calibration: Calibration
     ) -> list[TermEquation]:
         return [
-            term_equation(
+            TermEquation(
                 self.method, t, unknowns[term.positions], calibration.block_variance(linearised, t)
             )
             for t, term in enumerate(self.problem.terms)
@@ -184,15 +181,6 @@ class Jacobian:
 
     def _differentiate_term(self, term: int, side: TermEquation) -> tuple[Array, Array]:
         """Return each block's summand, (equations, blocks), and its gradient in the block."""
-        chart, coordinates = self._charts[term]
-        maps = chart.residual_slopes(coordinates, side.observed, side.expected)
-        by_observed, by_expected = (each[self._free[term]] for each in maps)
-        pushed = by_observed @ side.effects
-        observed = (pushed * side.effects).sum(1)
-        expected = np.tensordot(by_expected, side.variance, 2)
-        shape_slope, size_slope = variance_weight_slopes(
-            self.method.norms.sigma_b[term], side.distance, len(side.effects), self.method.size_obr
-        )
-        radial = shape_slope * observed + size_slope * expected
-        slopes = 2 * (radial[:, None] * side.whitened + side.shape_weight * pushed)
-        return side.shape_weight * observed + side.size_weight * expected, slopes
+        parametrisation, coordinates = self._terms[term]
+        maps = parametrisation.residual_slopes(coordinates, side.observed, side.expected)
+        return side.summands(*(each[self._free[term]] for each in maps))

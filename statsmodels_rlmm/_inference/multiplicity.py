@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from .._design import Array
+from .._common.design import Array
 from .studentized_range import StudentizedRange
 
 METHODS = (

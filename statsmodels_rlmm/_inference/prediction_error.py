@@ -8,18 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from .._design import Array
+from .._common.design import Array
 from .._estimator.estimates import to_working
 from .._solver import COMPLEX_STEP, Factorization, blocks, cross_products, selected_inverse
-from .inverse_forms import InverseForms, assemble, block_diagonal
-
-if TYPE_CHECKING:
-    from .._fit import Fit
+from .._solver.inverse_forms import InverseForms, assemble, block_diagonal
+from .solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +31,7 @@ class Targets:
         terms = [[(block[rows], z[rows]) for block, z in parts] for parts in self.terms]
         return Targets(self.exog[rows], terms)
 
-    def vectors(self, fit: Fit, factors: Sequence[Array]) -> tuple[sparse.csr_array, Array]:
+    def vectors(self, fit: Solution, factors: Sequence[Array]) -> tuple[sparse.csr_array, Array]:
         """Return the spherical and the fixed entries of each g, at the given working factors."""
         problem, entries = fit.problem, []
         for term, parts, factor in zip(problem.terms, self.terms, factors, strict=True):
@@ -46,11 +43,11 @@ class Targets:
         return assemble(entries, shape), self.exog @ problem.fixed_transform
 
 
-def working_factors(fit: Fit) -> list[Array]:
-    return to_working(fit.problem, fit.estimates, effects=False).factors
+def working_factors(fit: Solution) -> list[Array]:
+    return to_working(fit.problem, fit.estimates).factors
 
 
-def effect_errors(fit: Fit) -> list[Array]:
+def effect_errors(fit: Solution) -> list[Array]:
     """Return, for each term, the (blocks, dim) standard deviations of ``b_hat - b``."""
     inverse = selected_inverse(fit.lineariser.system(working_factors(fit)))
     errors = []
@@ -61,7 +58,7 @@ def effect_errors(fit: Fit) -> list[Array]:
 
 
 def error_variance(
-    fit: Fit, targets: Targets, sigma: float, factors: Sequence[Array]
+    fit: Solution, targets: Targets, sigma: float, factors: Sequence[Array]
 ) -> tuple[Array, Array]:
     """Return each target's prediction-error variance, and the contrast behind it.
 
@@ -80,7 +77,7 @@ def error_variance(
     return variance, contrasts
 
 
-def effect_variance(fit: Fit, targets: Targets) -> Array:
+def effect_variance(fit: Solution, targets: Targets) -> Array:
     """Return the variance of ``z'b_hat`` over new effects and residuals, linearised in y.
 
     With ``D = diag(eta psi')`` and P the penalty's part of H, ``G'DZ Lambda`` is the random
@@ -89,7 +86,7 @@ def effect_variance(fit: Fit, targets: Targets) -> Array:
     """
     effects, problem, step = fit.effects_jacobian, fit.problem, 1j * COMPLEX_STEP
     layout = problem.layout
-    gram = effects.gram.map(lambda a, b: a + step * b, cross_products(layout, effects.slope**2))
+    gram = effects.gram().map(lambda a, b: a + step * b, cross_products(layout, effects.slope**2))
     penalties = [each + step * blocks.product(each, each) for each in effects.penalties]
     inverse = InverseForms(Factorization(layout, gram, problem.by_part(effects.factors), penalties))
     random, fixed = targets.vectors(fit, effects.factors)

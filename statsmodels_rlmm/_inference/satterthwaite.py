@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._design import Array
-from .._fit import Fit
+from .._common.design import Array
+from .solution import Solution
 
 
-def variance_shares(fit: Fit) -> Array:
+def variance_shares(fit: Solution) -> Array:
     """Return the three shares. The random and residual variances are means over the rows."""
     design, estimates = fit.design, fit.estimates
     random = sum(

@@ -8,19 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 from .._estimator.classical import maximise_likelihood
+from .._estimator.consistency.methods import lineariser_of
+from .._estimator.estimate import estimate
 from .._estimator.estimates import Estimates, on_boundary
-from .._estimator.fit import estimate
-from .._estimator.linearisation import Lineariser
 from .._estimator.method import Method
 from .._estimator.problem import CollinearError, Problem, Response, ZeroScaleError
-from .._estimator.ransac import Ransac, fit_by_ransac
-from .._estimator.robust import solve_robust
-from .._estimator.s_estimate import high_breakdown_start
-from .._estimator.starts import reml_start
-from .._estimator.subsamples import null_directions
-from .._inference.components import component_values
+from .._estimator.starts.ransac import Ransac
+from .._estimator.starts.subsamples import null_directions
+from .._inference.component_values import component_values
 from .outcomes import BOUNDARY, FAILED, INTERIOR, UNCONVERGED, Outcome
 
 _BREAKDOWNS = (ZeroScaleError, CollinearError, np.linalg.LinAlgError)
@@ -74,12 +71,12 @@ class Refitter:
 
     def estimates(self, responses: Array, generators: Generators) -> Iterator[Estimates | None]:
         """Fit each row of `responses`, giving None for one that breaks down."""
-        lineariser = Lineariser(self.problem, self.method)
+        lineariser = lineariser_of(self.problem, self.method)
         for endog, generator in zip(responses, generators, strict=True):
             try:
-                yield self._fit(self.problem.with_endog(endog), lineariser, generator)
+                yield estimate(lineariser, self.problem.with_endog(endog), self.start, generator)[0]
             except _BREAKDOWNS:
-                lineariser = Lineariser(self.problem, self.method)
+                lineariser = lineariser_of(self.problem, self.method)
                 yield None
 
     def subset_estimates(self, rows: Array) -> Estimates | None:
@@ -88,7 +85,8 @@ class Refitter:
         method = replace(self.method, design_weights=None if eta is None else eta[rows])
         try:
             problem = Problem(self.problem.design.take(rows))
-            return self._fit(problem, Lineariser(problem, method), np.random.default_rng(0))
+            rng = np.random.default_rng(0)
+            return estimate(lineariser_of(problem, method), problem, self.start, rng)[0]
         except _BREAKDOWNS:
             return None
 
@@ -106,15 +104,6 @@ class Refitter:
             with suppress(*_BREAKDOWNS):
                 return self._maximise_together(self.problem.response, subsets)
         return [_outcome(self.subset_estimates(rows)) for rows in subsets]
-
-    def _fit(self, problem: Problem, lineariser: Lineariser, rng: np.random.Generator) -> Estimates:
-        method = lineariser.method
-        if method.classical:
-            return estimate(problem, method)
-        if isinstance(self.start, Ransac):
-            return fit_by_ransac(problem, method, self.start, rng)[0]
-        state = high_breakdown_start(problem, rng) if self.start else reml_start(problem, method)
-        return solve_robust(lineariser, problem, state)
 
     def _maximise_together(self, response: Response, subsets: Array | None = None) -> list[Outcome]:
         problem, method = self.problem, self.method

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array, Design
+from .._common.design import Array, Design
 from .._estimator.estimates import Estimates, random_part
 from .._estimator.problem import Problem
 

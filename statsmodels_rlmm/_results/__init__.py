@@ -1,1 +1,1 @@
-"""The results class: a thin, labelled front to a `Fit`, in one file for each subject."""
+"""What users get back, with labels. The results class has one file for each subject."""

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._design import Array
+from .._common.design import Array
 from .._estimator.shapes import shape_of
-from .._inference.components import component_table
-from .._inference.covariance import Covariance
-from .ransac import RansacDiagnostics
+from .._fit.components import component_table
+from .._fit.covariance import Covariance
+from .ransac_diagnostics import RansacDiagnostics
 
 
 class BaseResults(LikelihoodModelResults):
@@ -52,12 +52,12 @@ class BaseResults(LikelihoodModelResults):
 
         With bar terms it covers the terms on the top factor, or else on the first.
         """
-        return self._fit.spec.layout.cov_re(self._fit.covariances)
+        return self._fit.spec.labels.cov_re(self._fit.covariances)
 
     @property
     def vcomp(self) -> Array:
         """The variances of the random effects that `cov_re` leaves out."""
-        return self._fit.spec.layout.vcomp(self._fit.covariances)
+        return self._fit.spec.labels.vcomp(self._fit.covariances)
 
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
@@ -65,17 +65,17 @@ class BaseResults(LikelihoodModelResults):
 
         Crossed bar terms have the single key "all". `ranef` is usually handier.
         """
-        return self._fit.spec.layout.random_effects(self._fit.effects)
+        return self._fit.spec.labels.random_effects(self._fit.effects)
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """The predicted random effects, as a frame (level by column) for each group name."""
-        return self._fit.spec.layout.by_group(self._fit.effects)
+        return self._fit.spec.labels.by_group(self._fit.effects)
 
     @property
     def re_weights(self) -> dict[str, pd.DataFrame]:
         """The robustness weights of the random effects, laid out like `ranef`."""
-        return self._fit.spec.layout.by_group(self._fit.block_weights)
+        return self._fit.spec.labels.by_group(self._fit.block_weights)
 
     @property
     def fittedvalues(self) -> Array:

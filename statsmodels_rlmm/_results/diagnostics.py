@@ -9,15 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design import Array
-from .._inference.covariance import find_clusters
-from .._inference.influence import ClusterDeletion, RowDeletion
-from .._inference.outliers import outlier_table
-from .._spec.errors import listing
-from .._spec.factors import encode
-from .._spec.specification import Specification
+from .._fit.clusters import one_clustering
+from .._inference.deletion_measures import ClusterDeletion, RowDeletion
 from .base import BaseResults
 from .influence import RobustMixedLMInfluence
+from .outliers import outlier_table
 
 
 class DiagnosticMethods(BaseResults):
@@ -53,9 +49,11 @@ class DiagnosticMethods(BaseResults):
         """
         spec = self._fit.spec
         if groups is None or groups is False or groups is np.False_:
-            return RobustMixedLMInfluence(self._row_deletion, spec.row_labels)
-        codes, labels = _clusters(spec, groups)
-        return RobustMixedLMInfluence(ClusterDeletion(self._row_deletion, codes), labels)
+            return RobustMixedLMInfluence(self._fit, self._row_deletion, spec.row_labels)
+        top = groups is True or groups is np.True_
+        clusters = one_clustering(spec, None if top else groups, "groups", "Influence")
+        deletion = ClusterDeletion(self._row_deletion, clusters.codes)
+        return RobustMixedLMInfluence(self._fit, deletion, clusters.labels.rename(clusters.name))
 
     @cached_property
     def _row_deletion(self) -> RowDeletion:
@@ -82,21 +80,3 @@ class DiagnosticMethods(BaseResults):
         if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < threshold <= 1:
             raise ValueError(f"threshold must be above 0 and at most 1, not {threshold!r}.")
         return outlier_table(self._fit, threshold)
-
-
-def _clusters(spec: Specification, groups: Any) -> tuple[Array, pd.Index]:
-    """Return each row's cluster, and the clusters' labels."""
-    top = groups is True or groups is np.True_
-    ways = find_clusters(spec, None if top else groups)
-    name, codes = ways[0]
-    if len(ways) > 1:
-        raise ValueError(
-            "Influence needs one way of clustering, but there are several: "
-            f"{listing(name for name, _ in ways)}. Choose one, as in groups={name!r}."
-        )
-    if name in spec.factors and codes is spec.factors[name].codes:
-        return codes, spec.factors[name].levels.rename(name)
-    if top:
-        return codes, pd.RangeIndex(codes.max() + 1, name=name)
-    codes, labels = encode(spec.align(groups, "groups"))
-    return codes, labels.rename(name)

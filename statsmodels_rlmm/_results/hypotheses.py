@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -18,10 +18,10 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
-from .._design import Array
+from .._common.design import Array
+from .._common.messages import listing, warn
+from .._common.options import check_fraction
 from .._inference.satterthwaite import joint_df
-from .._options import check_fraction
-from .._spec.errors import listing, warn
 from .base import BaseResults
 
 
@@ -146,21 +146,9 @@ class HypothesisMethods(BaseResults):
         """
         contrasts, values = self._constraints(r_matrix)
         gap = contrasts @ self.params - values
-        covariance = contrasts @ self._chosen(cov_p) @ contrasts.T
-        kept = _independent(covariance)
-        covariance = covariance[np.ix_(kept, kept)]
-        if invcov is None:
-            errors = np.sqrt(np.diag(covariance))
-            scaled = gap[kept] / errors
-            statistic = scaled @ np.linalg.solve(covariance / np.outer(errors, errors), scaled)
-        else:
-            statistic = gap @ np.asarray(invcov) @ gap
-        statistic = float(statistic) if scalar else np.array([[statistic]])
-        count = df_constraints or len(kept)
-        if self.use_t if use_f is None else use_f:
-            df = joint_df(self._covariance.df, contrasts[kept], covariance)
-            return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
-        return ContrastResults(statistic=statistic, df_denom=count, distribution="chi2")
+        df_of = self._covariance.df if (self.use_t if use_f is None else use_f) else None
+        matrix = self._chosen(cov_p)
+        return joint_test(contrasts, gap, matrix, df_of, invcov, df_constraints, scalar)
 
     def wald_test_terms(
         self,
@@ -286,6 +274,33 @@ class HypothesisMethods(BaseResults):
         if not (np.isfinite(constraints.coefs).all() and np.isfinite(constraints.constants).all()):
             raise ValueError("The hypothesis must hold finite numbers only.")
         return constraints.coefs, constraints.constants[:, 0]
+
+
+def joint_test(
+    contrasts: Array,
+    gap: Array,
+    matrix: Array,
+    df_of: Callable[[Array], Array] | None,
+    invcov: Any = None,
+    df_constraints: int | None = None,
+    scalar: bool = True,
+) -> ContrastResults:
+    """Test that the `gap` of some contrasts is zero: by F if they have degrees of freedom."""
+    covariance = contrasts @ matrix @ contrasts.T
+    kept = _independent(covariance)
+    covariance = covariance[np.ix_(kept, kept)]
+    if invcov is None:
+        errors = np.sqrt(np.diag(covariance))
+        scaled = gap[kept] / errors
+        statistic = scaled @ np.linalg.solve(covariance / np.outer(errors, errors), scaled)
+    else:
+        statistic = gap @ np.asarray(invcov) @ gap
+    statistic = float(statistic) if scalar else np.array([[statistic]])
+    count = df_constraints or len(kept)
+    if df_of:
+        df = joint_df(df_of, contrasts[kept], covariance)
+        return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
+    return ContrastResults(statistic=statistic, df_denom=count, distribution="chi2")
 
 
 def _in_order(contrasts: Any, names: list[str]) -> Any:

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._design import Array
-from .._inference.components import component_names
-from .._inference.influence import (
+from .._common.design import Array
+from .._common.options import check_choice, check_fraction
+from .._fit.components import component_names
+from .._fit.record import Fit
+from .._inference.deletion_measures import (
     ClusterDeletion,
     RowDeletion,
     component_changes,
     cooks_distances,
     joint_distances,
 )
-from .._options import check_choice, check_fraction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,8 +39,8 @@ class RobustMixedLMInfluence:
         The labels of the rows or clusters, in the order of every array.
     """
 
-    def __init__(self, deletion: RowDeletion | ClusterDeletion, labels: pd.Index) -> None:
-        self._deletion, self._fit, self.labels = deletion, deletion.fit, labels
+    def __init__(self, fit: Fit, deletion: RowDeletion | ClusterDeletion, labels: pd.Index) -> None:
+        self._deletion, self._fit, self.labels = deletion, fit, labels
 
     @property
     def hat_matrix_diag(self) -> Array:
@@ -194,7 +195,7 @@ class RobustMixedLMInfluence:
         Figure
             The figure that holds the plot.
         """
-        from .._plots.influence import bubble_plot
+        from .._report.influence_plots import bubble_plot
 
         limit = stats.norm.isf(check_fraction("alpha", alpha) / 2)
         criterion = check_choice("criterion", str(criterion).lower(), ("cooks", "dffits"))
@@ -235,7 +236,7 @@ class RobustMixedLMInfluence:
         Figure
             The figure that holds the plot.
         """
-        from .._plots.influence import index_plot
+        from .._report.influence_plots import index_plot
 
         values, name = self._measure(y_var, idx)
         unit = "Row" if isinstance(self._deletion, RowDeletion) else self.labels.name or "Cluster"

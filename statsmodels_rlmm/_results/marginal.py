@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from .._design import Array
-from .._inference.reference_grid import ReferenceGrid
+from .._common.design import Array
+from .._fit.reference_grid import ReferenceGrid
 from .._inference.variance_shares import variance_shares
 from .base import BaseResults
 from .marginal_estimates import MarginalEstimates

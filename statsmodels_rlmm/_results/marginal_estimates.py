@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._design import Array
-from .._inference.covariance import Covariance
+from .._common.design import Array
+from .._common.messages import listing, warn
+from .._common.options import check_choice, check_fraction
+from .._fit.covariance import Covariance
+from .._fit.reference_grid import MAX_ENTRIES
 from .._inference.multiplicity import METHODS, adjust
-from .._inference.reference_grid import MAX_ENTRIES
-from .._options import check_choice, check_fraction
-from .._spec.errors import listing, warn
 
 
 class MarginalEstimates:

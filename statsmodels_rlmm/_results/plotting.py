@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from .._options import check_choice, check_count, check_fraction
-from .._plots import caterpillar, diagnostics, trajectories
+from .._common.options import check_choice, check_count, check_fraction
+from .._report import caterpillar, residual_plots, trajectories
 from .base import BaseResults
 
 if TYPE_CHECKING:
@@ -47,10 +47,10 @@ class PlotMethods(BaseResults):
         Beyond 3000 points, those hidden by others are left out, but never the 100 lowest weights.
         A group with more than four effects shows only the pairs of neighbouring effects.
         """
-        which = diagnostics.KINDS if which is None else which
+        which = residual_plots.KINDS if which is None else which
         kinds = list(which) if isinstance(which, list | tuple) and which else [which]
-        chosen = [check_choice("which", kind, diagnostics.KINDS) for kind in kinds]
-        return diagnostics.plot_diagnostics(self._fit, chosen, _label_count(n_labels), fig)
+        chosen = [check_choice("which", kind, residual_plots.KINDS) for kind in kinds]
+        return residual_plots.plot_diagnostics(self._fit, chosen, _label_count(n_labels), fig)
 
     def plot_ranef(
         self,

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 from statsmodels.regression import linear_model
 
-from .._design import Array
-from .._inference.effects_cov import EffectsCovariances
-from .._inference.prediction import Prediction
-from .._options import check_choice, check_flag, check_fraction
+from .._common.design import Array
+from .._common.options import check_choice, check_flag, check_fraction
+from .._fit.row_prediction import Prediction
 from .base import BaseResults
+from .effects_cov import EffectsCovariances
 
 
 class PredictionResults(linear_model.PredictionResults):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .._design import Array
-from .._fitting import run
-from .._inference.covariance import Covariance
-from .._resampling.bootstrap import bootstrap, simulate
-from .._resampling.results import BootstrapResults
+from .._common.design import Array
+from .._fit.covariance import Covariance
+from .._fit.running import run
 from .base import BaseResults
+from .bootstrap import bootstrap, simulate
+from .bootstrap_results import BootstrapResults
 
 if TYPE_CHECKING:
     from .results import RobustMixedLMResultsWrapper

@@ -12,15 +12,15 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from .. import _saved
-from .._fit import Fit
-from .._inference.covariance import Covariance, choose_sandwich
-from .._options import check_flag
+from .._common.options import check_flag
+from .._fit.covariance import Covariance, choose_sandwich
+from .._fit.record import Fit
+from .._report.render import Summary
 from .diagnostics import DiagnosticMethods
 from .hypotheses import HypothesisMethods
 from .marginal import MarginalMethods
 from .plotting import PlotMethods
 from .prediction import PredictionMethods
-from .render import Summary
 from .resampling import ResamplingMethods
 from .summary import summarise, weight_rows
 

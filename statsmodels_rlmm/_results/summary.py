@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._design import Array
-from .._fit import Fit
-from .._fitting import doubts
-from .._spec.blocks import BlockLabels
-from .render import Summary
+from .._common.design import Array
+from .._fit.record import Fit
+from .._fit.running import doubts
+from .._report.render import Summary, number
+from .._spec.terms.block_terms import BlockLabels
 
 if TYPE_CHECKING:
     from .results import RobustMixedLMResults
@@ -49,22 +49,10 @@ def summarise(
     return summary
 
 
-def number(value: float) -> str:
-    """Write about four significant digits, and at least three decimals below 1000."""
-    if value == 0 or not np.isfinite(value):
-        return "0" if value == 0 else ""
-    size = abs(value)
-    return (
-        f"{value:.{1 if size >= 1e3 else 3 if size >= 1 else 4}f}"
-        if 1e-3 <= size < 1e7
-        else f"{value:.3e}"
-    )
-
-
 def weight_rows(fit: Fit) -> list[list[str]]:
     """Count the downweighted rows and groups, and name the lowest."""
     entries = [("Rows", fit.row_weights, fit.spec.row_labels)]
-    for group, frame in fit.spec.layout.by_group(fit.block_weights).items():
+    for group, frame in fit.spec.labels.by_group(fit.block_weights).items():
         entries.append((group, frame.to_numpy().min(axis=1), frame.index))
     if fit.method.design_weights is not None:
         entries.append(("Design (Mallows)", fit.method.design_weights, fit.spec.row_labels))

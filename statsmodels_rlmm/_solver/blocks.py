@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 
 _CACHE_ELEMENTS = 1 << 15
 

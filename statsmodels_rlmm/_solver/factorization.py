@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 from . import blocks
 from .core import DenseCore
 from .gram import Gram

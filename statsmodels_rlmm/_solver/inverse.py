@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design import Array
+from .._common.design import Array
 from . import blocks
 from .factorization import Factorization
 from .gram import Gram

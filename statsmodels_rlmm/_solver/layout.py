@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from .._design import Array, Part
+from .._common.design import Array, Part
 from .blocks import Segments
 from .links import Links
 from .ordering import parents, split_parts

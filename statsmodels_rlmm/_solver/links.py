@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from .._design import Array
+from .._common.design import Array
 from .blocks import Segments
 
 _PANEL_ELEMENTS = 1 << 20

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._design import Array, Part
+from .._common.design import Array, Part
 
 MAX_CORE = 10_000
 

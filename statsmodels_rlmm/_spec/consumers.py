@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._design import Array
-from .errors import warn
-from .new_rows import pack
+from .._common.design import Array
+from .._common.messages import warn
+from .new_data.new_rows import pack
 from .specification import Specification
 
 

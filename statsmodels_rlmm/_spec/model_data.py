@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
-from .._compat import FormulaInfoNames
+from .._common.compat import FormulaInfoNames
 from . import consumers
 from .specification import Specification
 
@@ -49,8 +49,8 @@ def model_data(spec: Specification) -> ModelData:
         data.spec, data.formula = spec, spec.fixed_formula
     data.ynames, data.xnames = spec.endog_name, spec.exog_names
     data.k_constant, data.const_idx = int(spec.fixed.has_constant), spec.fixed.constant_column
-    data.exog_re_names = list(spec.layout.re_names)
-    data.vcomp_names = spec.layout.vcomp_names
+    data.exog_re_names = list(spec.labels.re_names)
+    data.vcomp_names = spec.labels.vcomp_names
     if not spec.has_data:
         data.endog = data.exog = None
     return data

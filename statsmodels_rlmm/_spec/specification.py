@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from .._design import Design
-from .._spec import state
-from .factors import Factor
-from .fixed import Fixed
-from .layout import Layout, TermLabels
-from .new_rows import NewRows, new_rows
-from .rows import Rows
-from .table import Table
-from .values import as_column, missing_rows, plain, response
+from .._common.design import Design
+from .data.rows import Rows
+from .data.table import Table
+from .data.values import as_column, missing_rows, plain, response
+from .new_data.new_rows import NewRows, new_rows
+from .saved import state
+from .terms.effect_labels import EffectLabels, TermLabels
+from .terms.fixed import Fixed
+from .terms.groupings import Grouping
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Specification:
     design: Design
     endog_name: str
     fixed: Fixed
-    layout: Layout
+    labels: EffectLabels
     rows: Rows
     nobs: int  # outlasts `without_data`
     is_pandas: bool  # whether results carry labels
@@ -63,19 +63,19 @@ class Specification:
     @property
     def terms(self) -> tuple[TermLabels, ...]:
         """For each term of the design: its `group`, `columns` and `levels`."""
-        return self.layout.terms
+        return self.labels.terms
 
     @property
-    def factors(self) -> dict[str, Factor]:
-        return self.layout.factors
+    def groupings(self) -> dict[str, Grouping]:
+        return self.labels.groupings
 
     @property
     def ngroups(self) -> dict[str, int]:
-        return {name: factor.n_levels for name, factor in self.factors.items()}
+        return {name: grouping.n_levels for name, grouping in self.groupings.items()}
 
     @property
     def top_cluster(self) -> str | None:
-        return self.layout.top_cluster
+        return self.labels.top_cluster
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
@@ -148,16 +148,21 @@ class Specification:
     def without_data(self) -> Specification:
         """Discard everything that has an entry per row. Labels and `new_rows` still work."""
         rows = replace(self.rows, index=self.rows.index[:0].copy(deep=True), positions=None)
-        design, layout = state.without_rows((self.design, self.layout))
-        return replace(self, design=design, layout=layout, rows=rows, variables=None, table=None)
+        design, labels = state.without_rows((self.design, self.labels))
+        return replace(self, design=design, labels=labels, rows=rows, variables=None, table=None)
 
     def state(self) -> dict[str, Any]:
         """Describe the specification by builtin types and NumPy arrays alone."""
-        return state.dump({name: getattr(self, name) for name in _SAVED})
+        return state.dump({key: getattr(self, name) for key, name in _SAVED.items()})
 
     @classmethod
     def from_state(cls, saved: dict[str, Any]) -> Specification:
-        return cls(**state.load(saved))
+        return cls(**{_SAVED[key]: value for key, value in state.load(saved).items()})
 
 
-_SAVED = [name for name in Specification.__dataclass_fields__ if name != "table"]
+# The fields that are saved, by their keys in the format.
+_SAVED = {
+    {"labels": "layout"}.get(name, name): name
+    for name in Specification.__dataclass_fields__
+    if name != "table"
+}

@@ -4,8 +4,8 @@ Each class is a ``statsmodels.robust.norms.RobustNorm``, so it serves ``RobustMi
 ``statsmodels.api.RLM`` alike.
 """
 
-from .._plots.norms import plot_norms
 from ._huber import SmoothHuber
+from ._plot import plot_norms
 from ._redescending import GGW, LQQ, Optimal
 from ._squared import Squared
 from ._tuning import efficiency, tune

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.robust.norms import RobustNorm
 
-from .._design import Array
-from ._quadrature import Function, antiderivative, smooth_pieces
+from .._common.design import Array
+from ._integrals import Function, antiderivative, smooth_pieces
 
 _CHUNK = 32768  # Elements per pass, so that the temporaries stay in the processor's cache.
 

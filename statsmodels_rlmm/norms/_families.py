@@ -8,7 +8,7 @@ from typing import Any
 
 from statsmodels.robust import norms as stock
 
-from ._foreign import Foreign
+from ._adapter import Foreign
 from ._huber import SmoothHuber
 from ._redescending import GGW, LQQ, MScale, Optimal
 from ._squared import Squared

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from statsmodels.robust.norms import HuberT, RobustNorm
 
-from .._design import Array
+from .._common.design import Array
+from ._adapter import PROBE, adapt
 from ._base import Norm, require_norm
 from ._families import describe, from_state, to_state
-from ._foreign import PROBE, adapt
-from ._quadrature import chi_square_rule
+from ._integrals import chi_square_rule
 from ._squared import Squared
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from statsmodels.robust.norms import RobustNorm
 
-from .._design import Array
+from .._common.design import Array
+from ._adapter import adapt
 from ._base import Norm, require_norm
-from ._foreign import adapt
 
 
 class Squared(Norm):

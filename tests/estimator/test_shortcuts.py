@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from statsmodels.robust.norms import HuberT, TukeyBiweight
 
 from statsmodels_rlmm import norms, rlmm
-from statsmodels_rlmm._estimator import block_ratios, block_tau, quadrature, scalar_tau, stragglers
+from statsmodels_rlmm._estimator.consistency import block_ratios, block_tau, quadrature, scalar_tau
+from statsmodels_rlmm._estimator.iteration import local_steps
 from statsmodels_rlmm.norms._kernel import kernel
 
 from .support import panel, spreads
@@ -46,16 +47,16 @@ def test_fit_with_interpolated_tau_and_t(random, rows, monkeypatch):
 
 
 @pytest.mark.parametrize("random", ["(t|g)", "(1|g/h)", "(1|g) + (1|h)"])
-def test_extra_steps_for_stragglers_keep_the_root(random, monkeypatch):
+def test_extra_steps_for_lagging_clusters_keep_the_root(random, monkeypatch):
     model = rlmm(
         f"y ~ x + {random}", panel(1, groups=800, sds=(4, 2, 0), wild=0.1).eval("y = y + h")
     )
     plain, calls = model.fit("DASvar"), []
-    solve = stragglers._solve_rows
-    monkeypatch.setattr(stragglers, "_ROWS_FOR_A_STEP", 300)
-    monkeypatch.setattr(stragglers, "_STANDS_OUT", 10)
-    monkeypatch.setattr(stragglers, "_SHARE", 0.5)
-    monkeypatch.setattr(stragglers, "_solve_rows", lambda *given: calls.append(solve(*given)))
+    solve = local_steps._solve_rows
+    monkeypatch.setattr(local_steps, "_ROWS_FOR_A_STEP", 300)
+    monkeypatch.setattr(local_steps, "_STANDS_OUT", 10)
+    monkeypatch.setattr(local_steps, "_SHARE", 0.5)
+    monkeypatch.setattr(local_steps, "_solve_rows", lambda *given: calls.append(solve(*given)))
     assert_allclose(spreads(model.fit("DASvar")), spreads(plain), atol=2e-4)
     assert calls
 

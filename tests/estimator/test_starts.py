@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from statsmodels_rlmm import Ransac, norms, rlmm
 from statsmodels_rlmm._estimator.problem import Problem
-from statsmodels_rlmm._estimator.subsamples import cluster_subsamples
+from statsmodels_rlmm._estimator.starts.subsamples import cluster_subsamples
 
 from ..datasets import load
 from .support import panel, spreads

@@ -14,8 +14,9 @@ from scipy import linalg
 from statsmodels.robust.norms import LeastSquares, TukeyBiweight
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statsmodels_rlmm import _model, rlmm
+from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._inference.deletion import cluster_deletion
+from statsmodels_rlmm._model import fitting
 
 from ..cases import assert_covariance
 from ..datasets import load
@@ -222,7 +223,7 @@ def test_multiway_equals_a_dense_computation(correction):
     ("groups", "cause"), [(None, "are crossed"), ("subject", "'subject' cuts through 'item'")]
 )
 def test_dependent_clusters_are_refused_before_fitting(correction, groups, cause, monkeypatch):
-    monkeypatch.setattr(_model, "run", None)
+    monkeypatch.setattr(fitting, "run", None)
     options = {"correction": correction, "groups": groups}
     with pytest.raises(ValueError, match=f"{cause}.*G1"):
         rlmm(CROSSED, load("crossed")).fit(cov_type="cluster", cov_kwds=options)
@@ -240,7 +241,7 @@ def test_few_clusters_are_warned_about(correction):
     results.get_robustcov_results(groups=g % 20, correction=correction)
     with pytest.warns(ValueWarning, match="only 19 clusters.*CR2"):
         results.get_robustcov_results(groups=g % 19, correction=correction)
-    with pytest.raises(ValueError, match="one cluster only"):
+    with pytest.raises(ValueError, match="one level only"):
         results.get_robustcov_results(groups=g * 0, correction=correction)
 
 

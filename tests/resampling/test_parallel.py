@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from statsmodels_rlmm import _parallel, rlmm
-from statsmodels_rlmm._parallel import replicate
+from statsmodels_rlmm import rlmm
+from statsmodels_rlmm._common import parallel
+from statsmodels_rlmm._common.parallel import replicate
 
 from .support import panel, robust
 
@@ -99,7 +100,7 @@ class Notebook(io.StringIO):
     ],
 )
 def test_the_bar_is_for_people_who_want_it(monkeypatch, stream, progress, shown):
-    monkeypatch.setattr(_parallel, "_BAR_DELAY", 0)
+    monkeypatch.setattr(parallel, "_BAR_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream())
     replicate(uniforms, 3, rng=0, progress=progress)
     assert ("0/3" in sys.stderr.getvalue()) == shown

@@ -2,7 +2,8 @@
 
 import pytest
 
-from statsmodels_rlmm import Ransac, _model, rlmm
+from statsmodels_rlmm import Ransac, rlmm
+from statsmodels_rlmm._model import fitting
 
 from ..datasets import load
 
@@ -36,7 +37,7 @@ def model():
     ],
 )
 def test_refused_before_fitting(model, monkeypatch, options, message):
-    monkeypatch.setattr(_model, "run", None)
+    monkeypatch.setattr(fitting, "run", None)
     with pytest.raises((ValueError, TypeError), match=message):
         model.fit(**options)
 

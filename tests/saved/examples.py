@@ -1,7 +1,7 @@
 """One public object of each kind, and the numbers that it must still give after loading.
 
-``python -m tests.saved.examples FOLDER`` saves them with the installed package. Run it once for each
-new format, into a new folder. `format_1/` was written by release 0.1.0.
+``python -m tests.saved.examples FOLDER`` saves them with the installed package. Run it once for
+each new format, into a new folder. `format_1/` was written by release 0.1.0.
 """
 
 import json
@@ -12,15 +12,7 @@ from pathlib import Path
 import numpy as np
 from statsmodels.regression.mixed_linear_model import MixedLM
 
-from statsmodels_rlmm import (
-    Ransac,
-    RobustMixedLM,
-    anova,
-    compare,
-    mixedlm_derivatives,
-    norms,
-    rlmm,
-)
+from statsmodels_rlmm import Ransac, RobustMixedLM, anova, compare, mixedlm_derivatives, norms, rlmm
 
 from ..datasets import load
 

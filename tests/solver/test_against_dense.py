@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from statsmodels_rlmm._design import Part
+from statsmodels_rlmm._common.design import Part
 from statsmodels_rlmm._solver import (
     COMPLEX_STEP,
     CoreTooLargeError,

@@ -4,7 +4,7 @@ import patsy
 import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statsmodels_rlmm._model import RobustMixedLM, rlmm
+from statsmodels_rlmm import RobustMixedLM, rlmm
 from tests.spec.support import assert_same_design, dense, panel
 
 
@@ -46,11 +46,11 @@ def test_nested_layout(data):
     assert spec.top_cluster == "g"
     assert spec.ngroups == {"g:f": len(data.groupby(["g", "f"])), "g": 8}
     covariances = [np.array([[1, 0.5], [0.5, 2]]), np.array([[3.0]]), np.array([[4.0]])]
-    np.testing.assert_array_equal(spec.layout.cov_re(covariances), np.diag([3, 4]))
-    np.testing.assert_array_equal(spec.layout.vcomp(covariances), [1, 2])
+    np.testing.assert_array_equal(spec.labels.cov_re(covariances), np.diag([3, 4]))
+    np.testing.assert_array_equal(spec.labels.vcomp(covariances), [1, 2])
     rng = np.random.default_rng(1)
     effects = [rng.normal(size=(t.n_blocks, t.dim)) for t in spec.design.terms]
-    frames, series = spec.layout.by_group(effects), spec.layout.random_effects(effects)
+    frames, series = spec.labels.by_group(effects), spec.labels.random_effects(effects)
     assert series[3]["x"] == frames["g"].loc[3, "x"] == effects[2][3, 0]
     assert series[3]["g:f[3:b]:x"] == frames["g:f"].loc["3:b", "x"]
 
@@ -58,7 +58,7 @@ def test_nested_layout(data):
 def test_crossed_layout(data):
     spec = rlmm("y ~ (1|g) + (1|s)", data)._spec
     assert spec.top_cluster is None
-    effects = spec.layout.random_effects([np.zeros((8, 1)), np.arange(5.0)[:, None]])
+    effects = spec.labels.random_effects([np.zeros((8, 1)), np.arange(5.0)[:, None]])
     assert list(effects) == ["all"]
     assert effects["all"]["s[3]"] == 3
 
@@ -67,9 +67,9 @@ def test_equal_variances_are_one_term(data):
     spec = rlmm("y ~ diag(0 + visit|g, hom=True)", data)._spec
     (term,) = spec.design.terms
     np.testing.assert_array_equal(dense(term), patsy.dmatrix("0 + C(g):visit", data))
-    frame = spec.layout.by_group([np.arange(32.0)])["g"]
+    frame = spec.labels.by_group([np.arange(32.0)])["g"]
     assert frame.loc[1, "visit[v3]"] == 17
-    np.testing.assert_array_equal(spec.layout.cov_re([np.array([[2.0]])]), 2 * np.eye(4))
+    np.testing.assert_array_equal(spec.labels.cov_re([np.array([[2.0]])]), 2 * np.eye(4))
 
 
 def test_callers_variables(data):

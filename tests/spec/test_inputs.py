@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import MissingDataError, ValueWarning
 
-from statsmodels_rlmm._model import RobustMixedLM, rlmm
+from statsmodels_rlmm import RobustMixedLM, rlmm
 from tests.spec.support import assert_same_design
 
 FORMULA = "y ~ x + f + (t|g)"

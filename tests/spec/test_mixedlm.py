@@ -4,8 +4,8 @@ import pytest
 from scipy import sparse
 from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
-from statsmodels_rlmm._model import RobustMixedLM, rlmm
-from statsmodels_rlmm._spec.factors import parents
+from statsmodels_rlmm import RobustMixedLM, rlmm
+from statsmodels_rlmm._solver.ordering import parents
 from tests.spec.support import assert_same_design, dense
 
 COMPONENTS = [
@@ -47,7 +47,7 @@ def assert_same_effects(model, reference):
     z = np.hstack([dense(term) for term in spec.design.terms])
     ours = {
         (key, name): z[:, j]
-        for key, names, positions in spec.layout.entries()
+        for key, names, positions in spec.labels.entries()
         for name, j in zip(names, positions, strict=True)
     }
     assert list(ours) == list(expected)
@@ -55,7 +55,7 @@ def assert_same_effects(model, reference):
     for term, labels in zip(spec.design.terms, spec.terms, strict=True):
         assert len(labels.levels) == term.n_blocks
         for part in term.parts:
-            assert parents(part.codes, part.n_levels, spec.layout.groups.codes) is not None
+            assert parents(part.codes, part.n_levels, spec.labels.groups.codes) is not None
 
 
 @pytest.fixture
@@ -97,7 +97,7 @@ def test_default_intercept_vanishes_with_components(data):
     assert_same_design(model, rlmm("y ~ x + (1|g:f)", data))
     assert model._spec.top_cluster == "g"
     assert model._spec.terms[0].levels[0] == "0:a"
-    assert model._spec.layout.cov_re([np.eye(1)]).shape == (0, 0)
+    assert model._spec.labels.cov_re([np.eye(1)]).shape == (0, 0)
 
 
 def test_crossed_components_are_single_parts(data):

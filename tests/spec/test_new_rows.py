@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from statsmodels_rlmm._model import RobustMixedLM, rlmm
+from statsmodels_rlmm import RobustMixedLM, rlmm
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from statsmodels_rlmm._model import RobustMixedLM, rlmm
+from statsmodels_rlmm import RobustMixedLM, rlmm
 from tests.spec.support import assert_same_design, dense, panel
 
 FORMULA = "y ~ np.log(x) + bs(t, df=4) + C(f, Sum)*center(w) + (standardize(x)|g/visit)"

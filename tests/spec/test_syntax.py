@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from statsmodels_rlmm._model import rlmm
-from statsmodels_rlmm._spec.errors import FormulaError
-from statsmodels_rlmm._spec.syntax import parse_formula
+from statsmodels_rlmm import rlmm
+from statsmodels_rlmm._spec.formula.errors import FormulaError
+from statsmodels_rlmm._spec.formula.syntax import parse_formula
 from tests.spec.support import panel
 
 

@@ -1,0 +1,1 @@
+"""The iteration that solves the robust equations. `solve.py` is its outline."""

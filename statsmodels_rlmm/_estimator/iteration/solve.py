@@ -1,0 +1,65 @@
+"""Solves the Robust Scoring Equations.
+
+The outer unknowns are log sigma and the terms' coordinates. The `Evaluator` gives their fixed-point
+update, `Broyden` turns it into a step, and `Boundary` deals with variances near zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..consistency.linearisation import Lineariser
+from ..estimates import Estimates, WorkingState, to_estimates
+from ..problem import Problem
+from .boundary import Boundary
+from .broyden import Broyden
+from .evaluation import Evaluator
+from .iterate import Iterate
+from .plain_updates import take_plain_updates
+
+Progress = Callable[[int, float, float], None]  # iteration, sigma, size of the step
+
+# At convergence, in multiples of the tolerance:
+_FINAL_DRIFT = 5  # how far the factors may be from where tau and T were calibrated
+_FINAL_CHANGE = 100  # and how much any one residual or effect may still move
+
+
+def solve_robust(
+    lineariser: Lineariser, problem: Problem, start: WorkingState, progress: Progress | None = None
+) -> Estimates:
+    """Iterate from `start`. The `lineariser` may come from another response on this design."""
+    point = Iterate(lineariser, problem, start)
+    if point.method.has_several_roots(problem):
+        take_plain_updates(point)
+    converged, n_iter = _accelerate(point, progress)
+    return to_estimates(problem, *point.outcome(), converged, n_iter)
+
+
+def _accelerate(point: Iterate, progress: Progress | None) -> tuple[bool, int]:
+    """Iterate to the root; return whether it was reached, and the number of steps."""
+    evaluator, boundary = Evaluator(point), Boundary(point)
+    update = evaluator.first()
+    broyden = Broyden(update.rates[point.free])
+    for n_iter in range(1, point.method.maxiter + 1):
+        if broyden.stalled:
+            update, jacobian = evaluator.recover()
+            broyden.restart(jacobian)
+        before, free, units, target = point.x, point.free, point.units[point.free], point.x.copy()
+        target[free] += broyden.step(update.values[free], units, boundary.fragile(update)[free])
+        remaining, tol = point.size(update.values), point.method.tol + point.noise
+        size = max(point.size(target - before), remaining)
+        if progress:
+            progress(n_iter, point.sigma, size)
+        boundary.collapse(target, update)
+        at_root = size < tol and point.drift < _FINAL_DRIFT * tol
+        if at_root and not boundary.release(target, update) and point.largest < _FINAL_CHANGE * tol:
+            return True, n_iter
+        previous, update = update, evaluator.at(target, remaining, tol, size <= tol)
+        if np.array_equal(free, point.free):
+            broyden.learn((point.x - before)[free], (update.values - previous.values)[free], units)
+        else:
+            broyden = Broyden(update.rates[point.free])
+        update = evaluator.recalibrated(update, tol)
+    return False, point.method.maxiter

@@ -1,0 +1,1 @@
+"""Starting points for the robust iteration. `choice.py` picks one."""

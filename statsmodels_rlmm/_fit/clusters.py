@@ -1,0 +1,116 @@
+"""The clusters that sandwiches, influence, the wild bootstrap and the jackknife work on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common.design import Array
+from .._common.messages import listing, warn
+from .._inference.cluster_sums import design_clusterings, is_nested, outermost
+from .._spec.specification import Specification
+from .._spec.terms.groupings import encode
+from .record import Fit
+
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """A clustering of the rows."""
+
+    name: str
+    codes: Array
+    labels: pd.Index
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+
+def find_clusters(spec: Specification, groups: Any, what: str = "groups") -> list[Clusters]:
+    """Return each way of clustering: the user's, or the top cluster, or the crossed factors."""
+    spec.require_data()
+    if groups is not None:
+        ways = [_one_way(spec, each, what) for each in _separate(groups, spec.nobs)]
+    else:
+        names = [spec.top_cluster] if spec.top_cluster else spec.groupings
+        ways = [_one_way(spec, name, what) for name in names]
+        if not outermost([way.codes for way in ways]):
+            codings = design_clusterings(spec.design)
+            ways = [Clusters("cluster", codes, pd.RangeIndex(codes.max() + 1)) for codes in codings]
+    if not (chosen := outermost([way.codes for way in ways])):
+        raise ValueError(f"{what} ({ways[0].name!r}) has one level only; at least two are needed.")
+    return [ways[j] for j in chosen]
+
+
+def one_clustering(spec: Specification, groups: Any, what: str, purpose: str) -> Clusters:
+    """Return the result of `find_clusters`, for a `purpose` that cannot take several."""
+    first, *others = ways = find_clusters(spec, groups, what)
+    if others:
+        raise ValueError(
+            f"{purpose} needs one way of clustering, but there are several: "
+            f"{listing(way.name for way in ways)}. Choose one, as in {what}={first.name!r}."
+        )
+    return first
+
+
+def _separate(groups: Any, nobs: int) -> list[Any]:
+    """Split several clusterings: the columns of a table, or a short list of names or arrays."""
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    if isinstance(groups, list | tuple) and 0 < len(groups) < nobs and len(groups) <= 5:
+        return list(groups)
+    return [groups]
+
+
+def _one_way(spec: Specification, given: Any, what: str) -> Clusters:
+    if isinstance(given, str) and given in spec.groupings:
+        return Clusters(given, spec.groupings[given].codes, spec.groupings[given].levels)
+    aligned = spec.align(given, what)
+    return Clusters(str(aligned.name or what), *encode(aligned))
+
+
+def cut_terms(spec: Specification, clusterings: Sequence[Array]) -> list[str]:
+    """Name the random terms that nest in none of the clusterings."""
+    cut = [
+        labels.group
+        for labels, term in zip(spec.terms, spec.design.terms, strict=True)
+        for part, rows in ((part, part.values.any(axis=1)) for part in term.parts)
+        if not any(is_nested(part.codes[rows], codes[rows]) for codes in clusterings)
+    ]
+    return list(dict.fromkeys(cut))
+
+
+def no_clusters(spec: Specification, what: str, instead: str) -> str:
+    """Say that `what` cannot do without clusters."""
+    groupings = [name for name, count in spec.ngroups.items() if count > 1]
+    such = f", such as one of the crossed factors {listing(groupings)}" if groupings else ""
+    return (
+        f"{what} needs independent clusters, but no factor contains all the random effects. "
+        f"Name them with cluster={such}, or use {instead}."
+    )
+
+
+def warn_of_wild_clusters(fit: Fit, clusters: Clusters) -> None:
+    """Warn if multiplying by cluster cannot imitate the data."""
+    if cut := cut_terms(fit.spec, [clusters.codes]):
+        warn(
+            f"The levels of {listing(cut)} reach across the clusters of "
+            f"{clusters.name!r}, so the wild scheme turns their effects into noise. The intervals "
+            "of the variances, and of fixed effects that vary between those levels, are not "
+            "valid. kind='parametric' keeps every factor."
+        )
+    elif clusters.count < _FEW_CLUSTERS:
+        warn(
+            f"With only {clusters.count} clusters in {clusters.name!r}, the wild scheme gives "
+            "intervals that are too short. Use kind='parametric'."
+        )
+    else:
+        fit.warn_of_narrow_base(clusters.codes, "the wild scheme", "kind='parametric'")

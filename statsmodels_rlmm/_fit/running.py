@@ -1,0 +1,149 @@
+"""Runs the estimator on a specification, and reports trouble in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._common.design import Array
+from .._common.messages import listing, warn
+from .._estimator.consistency.methods import lineariser_of
+from .._estimator.design_weights import mcd_weights
+from .._estimator.estimate import estimate
+from .._estimator.estimates import Estimates
+from .._estimator.method import Method
+from .._estimator.problem import Problem, ZeroScaleError, absorbed_terms
+from .._estimator.starts.choice import default_start
+from .._estimator.starts.ransac import SUSPECT_CORRELATION, Ransac, has_support
+from .._solver import CoreTooLargeError
+from .._solver.ordering import MAX_CORE
+from .._spec.data.values import numbers
+from .._spec.specification import Specification
+from .record import Fit
+
+Start = Fit | Ransac | str | np.ndarray | None
+
+
+def run(
+    spec: Specification,
+    method: Method,
+    start: Start = None,
+    rng: np.random.Generator | None = None,
+    disp: bool = False,
+) -> Fit:
+    """Fit, and warn of anything that makes the estimates doubtful."""
+    spec.require_data()
+    rng, count = rng or np.random.default_rng(0), len(spec.exog_names)
+    if isinstance(start, np.ndarray) and (start.shape != (count,) or not np.isfinite(start).all()):
+        raise ValueError(f"start_params needs a finite value for each of {count} fixed effects.")
+    given = _earlier_estimates(spec, start) if isinstance(start, Fit) else start
+    with explained(spec):
+        problem = Problem(spec.design)
+        lineariser = lineariser_of(problem, method)
+        estimates, record = estimate(lineariser, problem, given, rng, _report if disp else None)
+    if isinstance(start, Fit | np.ndarray):  # an earlier fit is no start for another response
+        start = default_start(method)
+    fit = Fit(spec, method, estimates, record, start).keep(problem=problem)
+    for note in doubts(fit):
+        warn(note, ConvergenceWarning)
+    if method.norms.e.redescends and not has_support(problem, method, fit.standardised):
+        warn(
+            "The rows with positive weight do not determine all the fixed effects, so some keep "
+            "their starting values. Check rare levels of the predictors, or use the default norms.",
+            ConvergenceWarning,
+        )
+    if absorbed := dict.fromkeys(spec.terms[t].group for t in absorbed_terms(problem)):
+        warn(
+            f"The fixed effects can reproduce random effects of {listing(absorbed)}, whose "
+            "variance therefore cannot be estimated. Keep the factor in one of the two parts."
+        )
+    return fit
+
+
+def doubts(fit: Fit) -> list[str]:
+    """Return what a reader of the estimates must know about the iteration."""
+    notes, record = [], fit.ransac
+    if not fit.estimates.converged:
+        notes.append(
+            f"The fit did not converge in {fit.estimates.n_iter} iterations, so the estimates do "
+            "not solve their equations. Raise maxiter or simplify the random effects."
+        )
+    if record and record.left_basin:
+        notes.append(
+            f"The fixed effects moved {record.basin_distance:.3g} from the RANSAC start, beyond "
+            f"its basin radius of {record.basin_radius:.3g}, so the fit may reject other rows "
+            "than the start did. Compare several starts with Ransac(n_starts=5)."
+        )
+    if record and record.max_abs_corr[record.chosen] > SUSPECT_CORRELATION:
+        notes.append(
+            "A correlation of the random effects was driven to +1 or -1, which a poor start can "
+            "cause. Compare several starts with Ransac(n_starts=5)."
+        )
+    return notes
+
+
+@contextmanager
+def explained(spec: Specification) -> Iterator[None]:
+    """Restate the errors of the numerical stages with the names of the columns."""
+    try:
+        yield
+    except ZeroScaleError as error:
+        raise ValueError(
+            f"The residual scale of {spec.endog_name!r} is zero: {error}. The model needs a "
+            "response with continuous noise in most rows."
+        ) from None
+    except np.linalg.LinAlgError as error:
+        raise np.linalg.LinAlgError(
+            f"The fit of {spec.endog_name!r} broke down numerically ({error}). Simplify the "
+            "random effects, or try method='DASvar'."
+        ) from error
+    except CoreTooLargeError as error:
+        owners = [
+            labels for labels, t in zip(spec.terms, spec.design.terms, strict=True) for _ in t.parts
+        ]
+        names = dict.fromkeys(owners[j].group for j in error.parts)
+        raise ValueError(
+            f"The crossed factors {listing(names)} and the fixed effects need a dense system of "
+            f"{error.size:,} unknowns; the limit is {MAX_CORE:,}. Only the largest factor and "
+            "those nested with it may be larger. If the labels repeat within another factor, write "
+            "(1 | a/b); otherwise drop the term, merge its levels or fit a subset."
+        ) from None
+
+
+def read_design_weights(spec: Specification, given: Any, rng: np.random.Generator) -> Array | None:
+    if given is None:
+        return None
+    if isinstance(given, str) and given == "mcd":
+        weights, columns = mcd_weights(spec.design.exog, rng)
+        if not columns:
+            warn("design_weights='mcd' has no effect, because no fixed effect is continuous.")
+        return weights
+    what = f"design_weights (column {given!r})" if isinstance(given, str) else "design_weights"
+    weights = np.array(numbers(spec.align(given, "design_weights"), what))
+    outside = ~((weights > 0) & (weights <= 1))
+    if outside.any():
+        raise ValueError(f"{what} must lie in (0, 1], but holds {weights[outside][0]:g}.")
+    return weights
+
+
+def _earlier_estimates(spec: Specification, earlier: Fit) -> Estimates:
+    """Return those of a fit of the same model, without the effects if it has other levels."""
+    theirs, ours = ([len(t.columns) for t in each.terms] for each in (earlier.spec, spec))
+    if len(earlier.spec.exog_names) != len(spec.exog_names) or theirs != ours:
+        raise ValueError(
+            f"start_params is a fit of another model: it has the fixed effects "
+            f"{earlier.spec.exog_names} and random terms of sizes {theirs}, but this model has "
+            f"{spec.exog_names} and {ours}."
+        )
+    pairs = zip(earlier.spec.terms, spec.terms, strict=True)
+    same_blocks = all(a.levels.equals(b.levels) for a, b in pairs)
+    return earlier.estimates if same_blocks else replace(earlier.estimates, spherical=())
+
+
+def _report(iteration: int, sigma: float, step: float) -> None:
+    print(f"Iteration {iteration:3d}: sigma = {sigma:<10.6g} step = {step:.1e}", flush=True)

@@ -1,0 +1,207 @@
+"""What deleting a row or a cluster would change, by one Newton step from the estimates.
+
+The step holds sigma and the relative covariances fixed. It is exact under least squares.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._common.design import Array
+from .._solver import Factorization, selected_inverse
+from .._solver.inverse_forms import scaling_matrix
+from .cluster_sums import totals
+from .component_values import component_slopes, component_values, is_correlation
+from .deletion import cluster_deletion
+from .jacobian import sigma_summands
+from .solution import Solution
+
+# A row whose leverage is this close to 1 determines a coefficient on its own.
+_ALONE = 1e-10
+# The observed curvature may make a row's step this many times as long as the expected one does.
+_LONGEST_STEP = 10
+
+
+class RowDeletion:
+    """The effects of deleting each row. Arrays have the rows last."""
+
+    def __init__(self, fit: Solution) -> None:
+        self.fit, self.effects = fit, fit.effects_jacobian
+        self._system = fit.lineariser.system(self.effects.factors)
+        forms = selected_inverse(self._system).row_forms()
+        self.leverage, self._fitted_variance = fit.lineariser.split(forms)
+        self._mean_slope = fit.method.norms.e.moments(1)[0] * self.effects.eta
+        hat = self._mean_slope * self.leverage
+        self.trace = float(hat.sum())
+        self._rest = np.where(1 - hat > _ALONE, 1 - hat, np.nan)
+        variance = np.where(np.isnan(self._rest), np.nan, 1 - 2 * hat + self._fitted_variance)
+        self._tau = np.sqrt(np.maximum(variance, _ALONE))
+        self.studentised = self.effects.standardised / self._tau
+
+    @cached_property
+    def _step(self) -> tuple[Array, Array, Array]:
+        """Each row's force, the leverage that goes with it, and whether the two are observed.
+
+        Deleting row i moves the unknowns by ``H^-1 g_i psi_i / (1 - psi'_i g_i'H^-1 g_i)``. Where
+        the other rows that could hold its fitted value are outliers, nothing is left of the
+        denominator and that step overshoots. There the mean of psi' replaces the observed one.
+        """
+        effects = self.effects
+        leverage = selected_inverse(effects.hessian).row_forms()
+        rest = 1 - effects.slope * leverage
+        longest = _LONGEST_STEP * self.leverage * rest
+        observed = (rest > _ALONE) & (leverage > 0) & (leverage * self._rest <= longest)
+        force = effects.psi / np.where(observed, rest, self._rest)
+        return force, np.where(observed, leverage, self.leverage), observed
+
+    @cached_property
+    def fixed_change(self) -> Array:
+        """The (p, n) fixed effects minus those without each row."""
+        effects, (force, _, observed) = self.effects, self._step
+        pulls = effects.fixed_pulls
+        if not observed.all():
+            pulls = np.where(observed, pulls, self._expected_pulls())
+        change = effects.fixed_units @ pulls
+        change *= force
+        return change
+
+    @property
+    def fitted_change(self) -> Array:
+        """The change in each row's own fitted value, in units of its residual scale."""
+        return self._step[0] * self._step[1]
+
+    @property
+    def scaled_fitted_change(self) -> Array:
+        return self.fitted_change / np.sqrt(np.maximum(self._fitted_variance, 1e-300))
+
+    @property
+    def scale_ratio(self) -> Array:
+        return self.scale_ratios(None)
+
+    def scale_ratios(self, codes: Array | None) -> Array:
+        """Return ``sigma**2`` without each row or cluster, over ``sigma**2``, by a Newton step.
+
+        For a row under least squares this is ``(n - p - t**2) / (n - p - 1)``.
+        """
+        effects, layout = self.effects, self.effects.problem.layout
+        studentised, mass = np.nan_to_num(self.studentised), np.nan_to_num(self._tau) ** 2
+        norm = self.fit.method.norms.sigma_e
+        summands, slopes = sigma_summands(norm, effects.eta, studentised, np.ones(1))
+        df = layout.nobs - layout.n_fixed
+        curvature = np.average(slopes * studentised / 2, weights=mass)
+        counts: Array | int = 1
+        if codes is not None:
+            summands, counts = np.bincount(codes, summands), np.bincount(codes)
+        return np.maximum(1 - summands / (curvature * np.maximum(df - counts, 1)), _ALONE)
+
+    def determinant_ratio(self) -> Array:
+        """Return the growth of the determinant of the fixed effects' corner of M."""
+        corner = self.fit.lineariser.split(self._system.fixed_inverse())[0]
+        return 1 + self._mean_slope * distances(self._expected_pulls(), corner) / self._rest
+
+    def sensitivity(self) -> tuple[Array, Array]:
+        """Return the derivatives in y of the fixed effects and the variance parameters."""
+        return self.fit.jacobian.sensitivity()
+
+    def _expected_pulls(self) -> Array:
+        """Return the fixed effects' entries of ``M g_i``, (p, n)."""
+        layout = self.effects.problem.layout
+        units = np.eye(layout.n_fixed, layout.size, layout.n_random)
+        rows = [self.fit.lineariser.split(self._system.solve(unit))[0] for unit in units]
+        return self.effects.along_rows(np.array(rows))
+
+
+class ClusterDeletion:
+    """The effects of deleting each cluster. A cluster's residual is its mean of ``y - X beta``."""
+
+    def __init__(self, rows: RowDeletion, codes: Array) -> None:
+        self.fit, self._rows, self._codes, self.trace = rows.fit, rows, codes, rows.trace
+        self.leverage = np.bincount(codes, rows.leverage)
+
+    @cached_property
+    def fixed_change(self) -> Array:
+        return cluster_deletion(self.fit.effects_jacobian, self._codes)
+
+    @cached_property
+    def _exog(self) -> Array:
+        """The (p, clusters) totals of the weighted rows of X, in working coordinates."""
+        return totals(self.fit.problem.layout.exog.T, self._codes)
+
+    @cached_property
+    def studentised(self) -> Array:
+        """Each total of ``y - X beta_hat``, over its standard deviation under the model."""
+        fit, codes, effects = self.fit, self._codes, self.fit.effects_jacobian
+        problem, layout, n = fit.problem, fit.problem.layout, len(codes)
+        random = effects.unknowns * (np.arange(layout.size) < layout.n_random)
+        residuals = np.bincount(codes, effects.standardised + effects.along_rows(random[None])[0])
+        members = sparse.csr_array((np.ones(n), (codes, np.arange(n))))
+        factors = problem.by_part(effects.factors)
+        loadings = members @ layout.random @ scaling_matrix(layout, factors)
+        marginal = np.bincount(codes) + (loadings * loadings).sum(axis=1)
+        # Any unbiased estimate has the covariance with y that the least-squares one has.
+        best = Factorization(layout, problem.gram, factors).fixed_inverse()
+        fitted = np.einsum("ij,ij->j", (2 * best - self._corner) @ self._exog, self._exog)
+        variance = marginal - fitted
+        return residuals / np.sqrt(np.where(variance > 1e-8 * marginal, variance, np.nan))
+
+    @cached_property
+    def _corner(self) -> Array:
+        return working_fixed_cov(self.fit)
+
+    @property
+    def scaled_fitted_change(self) -> Array:
+        """The change in each cluster's mean of ``X beta``, over its standard error."""
+        change = np.linalg.solve(self.fit.effects_jacobian.fixed_units, self.fixed_change)
+        variance = np.einsum("ij,ij->j", self._corner @ self._exog, self._exog)
+        return np.einsum("ij,ij->j", change, self._exog) / np.sqrt(np.maximum(variance, 1e-300))
+
+    @property
+    def scale_ratio(self) -> Array:
+        return self._rows.scale_ratios(self._codes)
+
+    def sensitivity(self) -> tuple[Array, Array]:
+        """Return the derivatives in a weight on each cluster's share of the equations."""
+        jacobian = self.fit.jacobian
+        fixed, variance = jacobian.fixed_influence(), jacobian.variance_influence
+        return totals(fixed, self._codes), totals(variance, self._codes)
+
+
+def working_fixed_cov(fit: Solution) -> Array:
+    """Return ``cov(beta) / sigma**2`` in working coordinates, where it is well conditioned."""
+    system = fit.lineariser.system(fit.effects_jacobian.factors)
+    return fit.lineariser.split(system.fixed_inverse())[1]
+
+
+def distances(vectors: Array, matrix: Array, units: Array | None = None) -> Array:
+    """Return ``v' matrix^-1 v`` for each column v of ``units^-1 vectors``."""
+    whitener = np.linalg.inv(np.linalg.cholesky(matrix))
+    whitened = (whitener if units is None else whitener @ np.linalg.inv(units)) @ vectors
+    return np.einsum("ij,ij->j", whitened, whitened)
+
+
+def cooks_distances(fit: Solution, change: Array) -> Array:
+    return distances(change, working_fixed_cov(fit), fit.effects_jacobian.fixed_units) / len(change)
+
+
+def joint_distances(fit: Solution, fixed: Array, variance: Array) -> Array:
+    """Return ``sqrt(W_i' (WW'/n)^+ W_i)``, which is the same in any parametrisation."""
+    stacked = np.vstack([np.linalg.inv(fit.problem.fixed_transform) @ fixed, variance])
+    moments = stacked @ stacked.T / stacked.shape[1]
+    sizes = np.sqrt(np.maximum(np.diag(moments), 1e-300))
+    values, axes = np.linalg.eigh(moments / np.outer(sizes, sizes))
+    kept = values > 1e-10 * values.max()
+    whitened = (axes[:, kept] / np.sqrt(values[kept]) / sizes[:, None]).T @ stacked
+    return np.sqrt(np.einsum("ij,ij->j", whitened, whitened))
+
+
+def component_changes(fit: Solution, variance: Array) -> Array:
+    """Carry changes in the variance parameters over to standard deviations and correlations."""
+    changes = component_slopes(fit)[:, 1].T @ variance
+    covariances, values = component_values(fit.estimates.sigma, fit.estimates.factors)
+    correlations = is_correlation(fit.estimates.factors)
+    changes[np.where(correlations, np.abs(values) > 1 - 1e-12, covariances == 0)] = 0
+    changes[np.isnan(values)] = np.nan
+    return changes

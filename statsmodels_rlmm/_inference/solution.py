@@ -1,0 +1,111 @@
+"""Estimates on their design, with the costly things that follow computed on first use."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .._common.design import Array, Design
+from .._common.messages import warn
+from .._estimator.consistency.linearisation import Lineariser
+from .._estimator.consistency.methods import lineariser_of
+from .._estimator.estimates import Estimates, fitted
+from .._estimator.method import Method
+from .._estimator.problem import Problem
+from .._estimator.weights import block_weight
+from .cluster_sums import cluster_covariance, design_clusterings
+from .effects_jacobian import EffectsJacobian
+from .jacobian import Jacobian
+from .satterthwaite import Satterthwaite
+
+_FEWEST_CLUSTERS = 4
+
+
+class Solution:
+    """The numbers of a fit. Its subclass `Fit` adds the labels."""
+
+    method: Method
+    estimates: Estimates
+
+    @property
+    def design(self) -> Design:
+        raise NotImplementedError
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem(self.design)
+
+    @cached_property
+    def lineariser(self) -> Lineariser:
+        return lineariser_of(self.problem, self.method)
+
+    @cached_property
+    def effects_jacobian(self) -> EffectsJacobian:
+        return EffectsJacobian(self.problem, self.method, self.estimates)
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self.effects_jacobian, self.lineariser)
+
+    @cached_property
+    def variance_cov(self) -> Array:
+        """The sandwich covariance of the Jacobian's variance parameters."""
+        influence, clusterings = self.jacobian.variance_influence, design_clusterings(self.design)
+        if len(clusterings) == 1:
+            if (count := int(clusterings[0].max()) + 1) < _FEWEST_CLUSTERS:
+                warn(
+                    f"Satterthwaite's degrees of freedom and the standard errors of variances rest "
+                    f"on the spread between the top clusters, and {count} are too few to trust "
+                    "them. Make that factor a fixed effect, or use the parametric bootstrap."
+                )
+            return cluster_covariance(influence, clusterings)
+
+        # Zeroing a multiway sandwich's negative eigenvalues depends on the parametrisation. As in
+        # robustlmm it is sigma and the entries of U, in the user's units if those are moderate.
+        def natural(sigma: float, factors: list[Array]) -> Array:
+            pairs = zip(self.problem.terms, factors, strict=True)
+            return np.hstack([sigma, *((term.transform @ u).ravel() for term, u in pairs)])
+
+        slopes = self.jacobian.derivative(natural).T
+        sizes = np.abs(slopes).max(axis=1, keepdims=True) + 1e-300
+        slopes *= np.clip(sizes, 1e-3, 1e3) / sizes
+        back = np.linalg.pinv(slopes)
+        return back @ cluster_covariance(slopes @ influence, clusterings) @ back.T
+
+    @cached_property
+    def satterthwaite(self) -> Satterthwaite:
+        slopes = self.jacobian.fixed_cov_slopes
+        return Satterthwaite(self.estimates.fixed_cov, slopes, self.variance_cov)
+
+    @cached_property
+    def fitted(self) -> Array:
+        return fitted(self.design, self.estimates)
+
+    @cached_property
+    def standardised(self) -> Array:
+        """The residuals times the root of their prior weights, over sigma."""
+        weights = 1 if self.design.weights is None else np.sqrt(self.design.weights)
+        return (self.design.endog - self.fitted) * weights / self.estimates.sigma
+
+    @cached_property
+    def row_weights(self) -> Array:
+        return self.method.norms.e.weight(self.standardised)
+
+    @cached_property
+    def block_weights(self) -> list[Array]:
+        """For each term, the robustness weight of each block."""
+        return [
+            block_weight(norm, np.square(own / self.estimates.sigma).sum(0), len(own))[0]
+            for norm, own in zip(self.method.norms.b, self.estimates.spherical, strict=True)
+        ]
+
+    @property
+    def effects(self) -> list[Array]:
+        """For each term, the (blocks, dim) predicted effects."""
+        return [self.estimates.effects(t) for t in range(len(self.estimates.factors))]
+
+    @property
+    def covariances(self) -> list[Array]:
+        """For each term, the covariance of a block in the units of the data."""
+        return [self.estimates.sigma**2 * u @ u.T for u in self.estimates.factors]

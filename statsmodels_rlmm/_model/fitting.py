@@ -1,0 +1,185 @@
+"""The methods that fit a model, and the checks of their options."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+from statsmodels.robust.norms import RobustNorm
+
+from .._common.options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_fraction,
+    check_keywords,
+    check_rng,
+)
+from .._estimator.method import Method
+from .._estimator.starts.ransac import Ransac
+from .._fit.covariance import Covariance, choose_sandwich
+from .._fit.foreign import as_fit
+from .._fit.running import Start, read_design_weights, run
+from .._results.results import RobustMixedLMResultsWrapper, wrap_results
+from .._spec.specification import Specification
+from ..norms._settings import PerGroup, least_squares, resolve_norms
+
+
+class FitMethods(Model):
+    """The two ways to fit `RobustMixedLM`."""
+
+    _spec: Specification
+
+    def fit(
+        self,
+        method: str = "DAStau",
+        *,
+        setting: str = "RSEn",
+        rho_e: RobustNorm | None = None,
+        rho_b: PerGroup = None,
+        rho_sigma_e: RobustNorm | None = None,
+        rho_sigma_b: PerGroup = None,
+        design_weights: Any = None,
+        size_obr: bool = False,
+        integration: str = "hermite",
+        start_params: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        maxiter: int = 300,
+        tol: float = 1e-7,
+        rng: Any = None,
+        disp: bool = False,
+        **unknown: Any,
+    ) -> RobustMixedLMResultsWrapper:
+        """Fit the model by the Robust Scoring Equations.
+
+        Parameters
+        ----------
+        method : {"DAStau", "DASvar"}
+            How the variance equations are made consistent: by numerical integration, or by a
+            cheaper approximation.
+        setting : {"RSEn", "RSEa", "RSEhb"}
+            The default norms. "RSEn" is smoothed Huber throughout. "RSEa" gives up some
+            robustness of the variances for efficiency. "RSEhb" redescends and resists heavy
+            contamination; it starts from "robust".
+        rho_e, rho_sigma_e : RobustNorm, optional
+            The norms of the residuals, in the equations of the effects and of the scale.
+        rho_b, rho_sigma_b : RobustNorm or dict, optional
+            The norms of the random effects, in the equations of the effects and of their
+            covariances. A dict gives them by group name.
+        design_weights : str or array_like, optional
+            Mallows weights in (0, 1] against leverage points, a column that holds them, or "mcd"
+            to derive them from robust distances of the continuous predictors.
+        size_obr : bool
+            Use the optimal bias-robust weight for the size of covariance blocks.
+        integration : {"hermite", "accurate"}
+            DAStau's quadrature. "hermite" reproduces robustlmm, and inflates the residual
+            standard deviation by up to 2% when groups are long. "accurate" does not.
+        start_params : results, array_like, "ransac", Ransac or "robust", optional
+            An earlier fit of this model (by MixedLM too), values of the fixed effects, the RANSAC
+            search, or an S-estimate of the fixed part. The default is REML. The start matters for
+            redescending norms.
+        cov_type : {"nonrobust", "cluster"}
+            The covariance of the fixed effects: model-based, or the cluster sandwich.
+        cov_kwds : dict, optional
+            ``groups`` and ``correction``, as in `RobustMixedLMResults.get_robustcov_results`.
+        use_t : bool
+            Use t and F distributions, with Satterthwaite's degrees of freedom.
+        maxiter : int
+            The most iterations.
+        tol : float
+            The relative accuracy of the standard deviations. It is free of the data's units.
+        rng : int or numpy.random.Generator, optional
+            Seeds the random starts and "mcd". The default is a fixed seed.
+        disp : bool
+            Print a line for each iteration.
+        **unknown
+            Any other option is an error that lists the choices.
+
+        Returns
+        -------
+        RobustMixedLMResults
+            The fit. If it did not converge, a `ConvergenceWarning` is issued too.
+
+        See Also
+        --------
+        fit_classical : REML or maximum likelihood.
+        statsmodels_rlmm.norms : The norms, and how to tune them.
+        """
+        _refuse_unknown(self.fit, unknown)
+        spec = self._spec
+        check_choice("method", method, ("DAStau", "DASvar"))
+        check_choice("integration", integration, ("hermite", "accurate"))
+        groups, dims = [t.group for t in spec.terms], [len(t.columns) for t in spec.terms]
+        norms = resolve_norms(setting, rho_e, rho_b, rho_sigma_e, rho_sigma_b, groups, dims)
+        if integration == "accurate" and method == "DASvar":
+            raise ValueError("integration has no effect with 'DASvar'; use method='DAStau'.")
+        if (size_obr := check_flag("size_obr", size_obr)) and max(dims) == 1:
+            raise ValueError("size_obr has no effect without correlated effects, such as (x | g).")
+        limits = check_count("maxiter", maxiter), check_fraction("tol", tol)
+        use_t, disp = check_flag("use_t", use_t), check_flag("disp", disp)
+        start = _read_start(
+            "robust" if start_params is None and setting == "RSEhb" else start_params
+        )
+        sandwich = choose_sandwich(spec, cov_type, cov_kwds)
+        rng = check_rng(0 if rng is None else rng)
+        weights = read_design_weights(spec, design_weights, rng)
+        fit = run(
+            spec, Method(method, norms, weights, size_obr, integration, *limits), start, rng, disp
+        )
+        return wrap_results(self, Covariance(fit, sandwich), use_t)
+
+    def fit_classical(
+        self,
+        reml: bool = True,
+        *,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        maxiter: int = 300,
+        **unknown: Any,
+    ) -> RobustMixedLMResultsWrapper:
+        """Fit the model without robustness, as MixedLM and lme4 do.
+
+        Parameters
+        ----------
+        reml : bool
+            Maximise the restricted likelihood, or else the likelihood.
+        cov_type, cov_kwds, use_t, maxiter
+            As in `fit`.
+        **unknown
+            Any other option is an error that lists the choices.
+
+        Returns
+        -------
+        RobustMixedLMResults
+            The fit. It has `llf`, and all its robustness weights are 1.
+        """
+        _refuse_unknown(self.fit_classical, unknown)
+        name = "REML" if check_flag("reml", reml) else "ML"
+        norms, use_t = least_squares(len(self._spec.terms)), check_flag("use_t", use_t)
+        method = Method(name, norms, maxiter=check_count("maxiter", maxiter))
+        sandwich = choose_sandwich(self._spec, cov_type, cov_kwds)
+        return wrap_results(self, Covariance(run(self._spec, method), sandwich), use_t)
+
+
+def _refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
+    if unknown:
+        known = list(inspect.signature(function).parameters)[:-1]
+        check_keywords(f"{function.__name__}()", unknown, known, TypeError)
+
+
+def _read_start(given: Any) -> Start:
+    if given is None or isinstance(given, Ransac):
+        return given
+    if isinstance(given, str):
+        check_choice("start_params", given, ("ransac", "robust"))
+        return Ransac() if given == "ransac" else given
+    if pd.api.types.is_list_like(given) and np.asarray(given).dtype.kind in "iuf":
+        return np.array(given, dtype=float)
+    return as_fit(given, "start_params, unless it is 'ransac' or 'robust',", estimates_only=True)

@@ -1,1 +1,0 @@
-"""Pictures of fits, norms, bootstraps and comparisons. matplotlib is imported on first use."""

@@ -1,0 +1,1 @@
+"""Text, HTML, LaTeX and plots. matplotlib is imported on first use."""

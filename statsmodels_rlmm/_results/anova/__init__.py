@@ -1,0 +1,1 @@
+"""Tests of model terms, and of a model against a larger one."""

@@ -1,0 +1,91 @@
+"""The covariance of each group's prediction errors when the fixed effects are known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._common.design import Array
+from .._common.messages import show
+from .._fit.record import Fit
+from .._inference.prediction_error import working_factors
+from .._solver.inverse_forms import InverseForms, assemble
+
+MAX_EFFECTS = 5000  # in one group's matrix
+
+
+class EffectsCovariances(Mapping[Any, pd.DataFrame]):
+    """A read-only mapping from group label to frame. A frame is built when it is asked for."""
+
+    def __init__(self, fit: Fit) -> None:
+        problem, layout = fit.problem, fit.problem.layout
+        self._split, self._scale = fit.lineariser.split, fit.estimates.sigma**2
+        self._groups: dict[Any, tuple[pd.Index, int]] = {}
+        order, start = [], 0
+        for key, names, positions in fit.spec.labels.entries():
+            self._groups[key] = names, start
+            order.append(positions)
+            start += len(names)
+
+        entries, start = [], 0
+        for term, factor in zip(problem.terms, fit.estimates.factors, strict=True):
+            rows = start + np.arange(term.positions.size).reshape(-1, term.dim, 1)
+            entries.append((factor, rows, term.positions.T[:, None]))
+            start += term.positions.size
+        vectors = assemble(entries, (start, layout.n_random))[np.concatenate(order)]
+        inverse = InverseForms(fit.lineariser.system(working_factors(fit)))
+        reduced = inverse.reduce(vectors, np.zeros((start, layout.n_fixed)))
+        self._nested, self._crossed = reduced.nested, reduced.crossed
+        self._weighted = reduced.nested @ inverse.pivots
+        core, k = inverse.core, layout.n_crossed
+        self._core = core[:k, :k] - core[:k, k:] @ np.linalg.solve(core[k:, k:], core[k:, :k])
+
+    def __getitem__(self, key: Any) -> pd.DataFrame:
+        names, start = self._groups[key]
+        if len(names) > MAX_EFFECTS:
+            raise ValueError(
+                f"The group {show(key)} has {len(names):,} random effects, but a covariance matrix "
+                f"is limited to {MAX_EFFECTS:,}. get_prediction(include_re=True) gives standard "
+                "errors at any size."
+            )
+        bounds = slice(start, start + len(names) + 1)
+        columns = np.union1d(_columns(self._nested, bounds), _columns(self._weighted, bounds))
+        left, right = (_dense(m, bounds, columns) for m in (self._weighted, self._nested))
+        matrix = left @ right.T
+        if len(self._core):
+            columns = _columns(self._crossed, bounds)
+            crossed = _dense(self._crossed, bounds, columns)
+            matrix = matrix + crossed @ self._core[np.ix_(columns, columns)] @ crossed.T
+        matrix = self._scale * self._split(matrix)[1]
+        return pd.DataFrame((matrix + matrix.T) / 2, names.view(), names.view(), copy=False)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._groups
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._groups)
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __repr__(self) -> str:
+        return f"<covariances of the random effects of {len(self)} groups, by label>"
+
+
+def _columns(matrix: sparse.csr_array, bounds: slice) -> Array:
+    pointers = matrix.indptr[bounds]
+    return np.unique(matrix.indices[pointers[0] : pointers[-1]])
+
+
+def _dense(matrix: sparse.csr_array, bounds: slice, columns: Array) -> Array:
+    """Copy consecutive rows. Unlike SciPy's indexing, the cost is free of the matrix's width."""
+    pointers = matrix.indptr[bounds]
+    stored, count = slice(pointers[0], pointers[-1]), len(pointers) - 1
+    result = np.zeros((count, len(columns)), matrix.dtype)
+    rows = np.repeat(np.arange(count), np.diff(pointers))
+    result[rows, np.searchsorted(columns, matrix.indices[stored])] = matrix.data[stored]
+    return result

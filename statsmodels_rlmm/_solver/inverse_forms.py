@@ -1,0 +1,116 @@
+"""Bilinear forms ``a' C b`` of a factorised inverse, for sparse vectors of any pattern.
+
+Forward elimination writes ``C = W' B W``, where B is block diagonal: the inverse pivot of each
+nested node, and the inverse of the dense core. A sparse vector stays sparse under W. Unlike the
+selected inverse, this serves combinations of levels that no row of the data has.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._common.design import Array
+from . import Factorization, Layout, blocks
+
+# Values, rows and columns that broadcast against each other.
+Entries = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """``W a`` for each of m vectors, split by the kind of unknown."""
+
+    nested: sparse.csr_array
+    crossed: sparse.csr_array
+    fixed: Array
+
+
+class InverseForms:
+    """The inverse of one unbatched factorisation, which may carry a complex step."""
+
+    def __init__(self, system: Factorization) -> None:
+        layout = self.layout = system.layout
+        self.core = system.core.inverse
+        scaling = scaling_matrix(layout, system.factors)
+        places = [stage.view(np.arange(layout.size)) for stage in layout.stages]
+        pivots = [(done.inverse, place) for done, place in zip(system.stages, places, strict=True)]
+        self.pivots = block_diagonal(pivots, layout.n_nested)
+        self._stages = []
+        for stage, done, place in zip(layout.stages, system.stages, places, strict=True):
+            own, entries = place - stage.span.start, []
+            for ancestor in stage.ancestors:
+                above = ancestor.nodes.spread(places[ancestor.stage])
+                entries.append((done.gain[:, ancestor.columns], own[:, None], above[None]))
+            if stage.links and done.link_gain is not None:
+                columns = layout.n_nested + stage.links.columns.codes
+                entries.append((done.link_gain, stage.links.nodes.spread(own), columns))
+            gain = assemble(entries, (own.size, layout.n_random)) @ scaling
+            fixed_gain = system.fixed_columns(done.gain).transpose(0, 2, 1).reshape(own.size, -1)
+            self._stages.append((stage.span, gain, fixed_gain))
+
+    def reduce(self, random: sparse.csr_array, fixed: Array) -> Reduced:
+        """Eliminate vectors whose spherical and fixed entries are the rows of the arguments."""
+        for span, gain, fixed_gain in self._stages:
+            own = random[:, span]
+            fixed = fixed - own @ fixed_gain
+            if gain.nnz:
+                random = random - own @ gain
+        split = self.layout.n_nested
+        return Reduced(random[:, :split], random[:, split:], fixed)
+
+    def fixed_part(self, a: Reduced) -> Array:
+        """Return the (m, p) fixed effects' entries of ``C a``."""
+        split = self.layout.n_crossed
+        return a.crossed @ self.core[:split, split:] + a.fixed @ self.core[split:, split:]
+
+    def forms(self, a: Reduced, b: Reduced) -> Array:
+        """Return ``a' C b`` for each pair of vectors."""
+        split = self.layout.n_crossed
+        total = ((a.nested @ self.pivots) * b.nested).sum(axis=1)
+        total = total + np.einsum("ij,ij->i", self.fixed_part(a), b.fixed)
+        if split:
+            total += np.einsum("ij,ij->i", a.fixed, b.crossed @ self.core[:split, split:])
+            total += self._crossed_forms(a.crossed, b.crossed)
+        return total
+
+    def _crossed_forms(self, a: sparse.csr_array, b: sparse.csr_array) -> Array:
+        """Gather the entries of the core that each pair meets, in batches of equal shape."""
+        total = np.zeros(a.shape[0], self.core.dtype)
+        left, right = np.diff(a.indptr), np.diff(b.indptr)
+        keys = left.astype(np.int64) * len(self.core) + right
+        order = np.argsort(keys, kind="stable")
+        for batch in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            height, width = int(left[batch[0]]), int(right[batch[0]])
+            for part in blocks.chunks(len(batch), max(height * width // 8, 1)):
+                rows = batch[part]
+                i, j = (
+                    a.indptr[rows, None] + np.arange(height),
+                    b.indptr[rows, None] + np.arange(width),
+                )
+                minor = self.core[a.indices[i][:, :, None], b.indices[j][:, None, :]]
+                total[rows] = (a.data[i][:, None] @ minor @ b.data[j][..., None])[:, 0, 0]
+        return total
+
+
+def assemble(entries: Sequence[Entries], shape: tuple[int, int]) -> sparse.csr_array:
+    """Build a sparse matrix; entries in the same place add up."""
+    if not entries:
+        return sparse.csr_array(shape)
+    flat = ([array.ravel() for array in np.broadcast_arrays(*each)] for each in entries)
+    values, rows, columns = map(np.concatenate, zip(*flat, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape)
+
+
+def scaling_matrix(layout: Layout, factors: Sequence[Array]) -> sparse.csr_array:
+    """Return Lambda, from each part's factor."""
+    pairs = zip(factors, layout.positions, strict=True)
+    return block_diagonal([(u[..., None], place) for u, place in pairs], layout.n_random)
+
+
+def block_diagonal(stacks: Sequence[tuple[Array, Array]], size: int) -> sparse.csr_array:
+    """Put stacks of (dim, dim, blocks) matrices at their (dim, blocks) places."""
+    return assemble([(stack, at[:, None], at[None]) for stack, at in stacks], (size, size))

@@ -1,0 +1,1 @@
+"""Columns and rows of the user's data, in plain types."""

@@ -1,0 +1,1 @@
+"""The text of a formula, and the Python expressions in it."""

@@ -1,0 +1,1 @@
+"""The design of rows that the model has not seen."""

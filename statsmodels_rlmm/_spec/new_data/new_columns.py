@@ -1,0 +1,51 @@
+"""The random-effect columns of new rows that belong to no particular group."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._common.design import Array
+from ..data.table import Table, is_table
+from ..data.values import numbers
+from ..formula.expression import Expression
+from ..terms.block_terms import BlockLabels
+from ..terms.coded_components import CodedComponent
+from ..terms.effect_labels import TermLabels
+from .new_rows import Reader
+
+
+def new_columns(labels: TermLabels, exog: Any, exog_re: Any, n: int) -> list[Array] | None:
+    """Return the (n, dim) values of each part of a term, NaN where a variable is missing.
+
+    The result is None if the new data lack a variable, or if the columns depend on the group.
+    """
+    if isinstance(labels, BlockLabels):
+        if labels.basis:
+            reader = _reader(list(labels.basis.expressions.values()), exog, n)
+            if reader is None:
+                return None
+            matrix = reader.spread(labels.basis.matrix(reader.variables, reader.n), np.nan)
+        elif exog_re is None:
+            return None
+        else:
+            matrix = numbers(np.asarray(exog_re), "exog_re").reshape(n, -1)
+            if matrix.shape[1] <= labels.picks.max():
+                raise ValueError(f"exog_re needs the model's columns {list(labels.effects)}.")
+        matrix = matrix[:, labels.picks]
+        return list(matrix.T[..., None]) if labels.pooled else [matrix]
+    if isinstance(labels, CodedComponent) and all(all(p.coding.values()) for p in labels.pieces):
+        reader = _reader([e for piece in labels.pieces for e in piece.numeric], exog, n)
+        if reader is not None:
+            values = (piece.values(reader.variables, reader.n) for piece in labels.pieces)
+            return [reader.spread(each, np.nan) for each in values]
+    return None
+
+
+def _reader(expressions: list[Expression], exog: Any, n: int) -> Reader | None:
+    table = Table(exog if is_table(exog) else {"": np.empty((n, 0))})
+    if any(name not in table for expression in expressions for name in expression.variables):
+        return None
+    reader = Reader(table, expressions, {})
+    return reader if reader.n else None

@@ -1,0 +1,199 @@
+"""Specify a model by a formula, in lme4's spelling or in MixedLM's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import pandas as pd
+
+from ..._common.design import Design, Term
+from ..._common.messages import warn
+from ..data.rows import Rows, choose_rows, describe, subset_rows
+from ..data.table import Table, take
+from ..data.values import missing_rows, plain, response
+from ..formula.algebra import Terms
+from ..formula.expression import Expression, Value, Variables
+from ..formula.syntax import Bar, parse_formula, parse_terms
+from ..specification import Specification
+from ..terms.basis import Basis, Evaluated
+from ..terms.block_terms import BlockLabels, block_terms, check_width
+from ..terms.coded_components import formula_component
+from ..terms.effect_labels import EffectLabels, TermLabels
+from ..terms.fixed import Fixed, check_size
+from ..terms.groupings import Grouping
+from ..terms.identification import check_identified
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    namespace: Variables,
+    *,
+    re_formula: str | None = None,
+    vc_formula: Mapping[str, str] | None = None,
+    subset: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+) -> Specification:
+    parsed = parse_formula(formula)
+    bars, components = _random_terms(parsed.bars, groups, re_formula, vc_formula)
+    table = Table(data)
+    predictors = _codes(parsed.fixed, *(bar.effects for bar in bars))
+    groupings = _codes(tuple(bar.grouping for bar in bars))
+    codes = [parsed.response, *predictors, *groupings, *_codes(*components.values())]
+    expressions = {code: Expression.bind(code, table, namespace) for code in dict.fromkeys(codes)}
+    arguments = {"groups": groups, "weights": weights, "offset": offset}
+    given = {what: table.per_row(v, what) for what, v in arguments.items() if v is not None}
+
+    columns = {name: table[name] for e in expressions.values() for name in e.variables}
+    inputs = {
+        name: columns[name]
+        for expression in expressions.values()
+        for name in expression.required(columns)
+    }
+    for what, column in given.items():
+        if isinstance(arguments[what], str):
+            columns[arguments[what]] = inputs[arguments[what]] = column
+        elif what != "weights":
+            inputs[f"{what}="] = column
+    rows = choose_rows(subset_rows(table, subset), inputs, given.get("weights"), missing)
+    wanted = [(code, False) for code in (parsed.response, *predictors)]
+    wanted += [(code, True) for code in groupings]
+    rows, variables, values = _evaluate(expressions, wanted, columns, rows, missing)
+    evaluated = {code: pair for (code, as_labels), pair in values.items() if not as_labels}
+    n = len(rows)
+
+    name = expressions[parsed.response].name
+    endog = response(evaluated[parsed.response][1].data, name)
+    main_grouping = None
+    by_column = {
+        code: Grouping.from_column(expression.name, value.data, expression)
+        for (code, as_labels), (expression, value) in values.items()
+        if as_labels
+    }
+    if groups is not None:
+        named = isinstance(groups, str)
+        source = Expression.for_column(groups) if named else None
+        labels = rows.take(given["groups"])
+        main_grouping = Grouping.from_column(groups if named else "Group", labels, source)
+    blocks = _bar_terms(bars, by_column, main_grouping, evaluated, n)
+    built: list[tuple[Term, TermLabels]] = list(blocks)
+    if main_grouping:
+        for component, terms in components.items():
+            built.append(formula_component(component, terms, expressions, variables, main_grouping))
+    basis, exog = Basis.learn(parsed.fixed, evaluated, n, partial(check_size, n))
+    fixed, exog = Fixed.reduce(exog, basis.names, basis)
+    check_identified(blocks)
+    per_row = {
+        what: rows.finite(column, describe(what, column)).copy()
+        for what, column in given.items()
+        if what != "groups"
+    }
+    return Specification(
+        design=Design(endog, exog, tuple(term for term, _ in built), **per_row),
+        endog_name=parsed.response,
+        fixed=fixed,
+        labels=EffectLabels.of(built, main_grouping),
+        rows=rows,
+        nobs=n,
+        is_pandas=True,
+        formula=formula,
+        fixed_formula=parsed.fixed_text,
+        offset_name=offset if isinstance(offset, str) else None,
+        variables=variables,
+        table=table,
+    )
+
+
+def _codes(*formulas: Terms) -> list[str]:
+    return list(dict.fromkeys(code for terms in formulas for term in terms for code in term))
+
+
+def _random_terms(
+    bars: tuple[Bar, ...], groups: Any, re_formula: str | None, vc_formula: Any
+) -> tuple[tuple[Bar, ...], dict[str, Terms]]:
+    """Return the terms with blocks, and the variance components by name."""
+    if bars:
+        if any(argument is not None for argument in (groups, re_formula, vc_formula)):
+            raise ValueError(
+                f"The formula has the term {bars[0].text}, so groups, re_formula and vc_formula "
+                "cannot be used. Write all random effects in one of the two ways."
+            )
+        return bars, {}
+    if groups is None:
+        raise ValueError(
+            "The model has no groups. Add a term such as (1 | g) to the formula, or pass groups."
+        )
+    if vc_formula is not None and not isinstance(vc_formula, Mapping):
+        raise TypeError("vc_formula must be a dict of formulas by name, as in {'f': '0 + C(f)'}.")
+    components = {str(name): parse_terms(text) for name, text in sorted((vc_formula or {}).items())}
+    if re_formula is None:
+        re_formula = "0" if components else "1"
+    effects = parse_terms(re_formula)
+    return (Bar(f"re_formula={re_formula!r}", effects, ()),) if effects else (), components
+
+
+def _evaluate(
+    expressions: dict[str, Expression],
+    wanted: list[tuple[str, bool]],
+    columns: dict[str, Any],
+    rows: Rows,
+    missing: str,
+) -> tuple[Rows, dict[str, Any], dict[tuple[str, bool], tuple[Expression, Value]]]:
+    """Evaluate each (code, as_labels), and drop the rows where a result is undefined."""
+
+    def evaluate(code: str, as_labels: bool) -> tuple[Expression, Value]:
+        expression = expressions[code].learn(variables)
+        return expression, expression.evaluate(variables, len(rows), as_labels)
+
+    variables = {name: plain(rows.take(column)).copy() for name, column in columns.items()}
+    values = {key: evaluate(*key) for key in wanted}
+    gaps = {e.code: missing_rows(value.data) for e, value in values.values() if not e.is_column}
+    gaps = {code: mask for code, mask in gaps.items() if mask.any()}
+    if gaps:
+        kept = Rows(pd.RangeIndex(len(rows)), False).without_missing(gaps, missing)
+        rows = rows.without_missing(gaps, missing)
+        for code, mask in gaps.items():
+            warn(f"{code!r} is undefined in {mask.sum()} rows, which were dropped as missing.")
+        variables = {name: kept.take(column) for name, column in variables.items()}
+        for key, (expression, value) in values.items():
+            shortened = expression, replace(value, data=take(value.data, kept.positions))
+            values[key] = evaluate(*key) if expression.learnt else shortened
+    return rows, variables, values
+
+
+def _bar_terms(
+    bars: tuple[Bar, ...],
+    columns: dict[str, Grouping],
+    groups: Grouping | None,
+    evaluated: Evaluated,
+    n: int,
+) -> list[tuple[Term, BlockLabels]]:
+    groupings: dict[frozenset[str], Grouping] = {}
+    bases: dict[Terms, Any] = {}
+    built = []
+    for bar in bars:
+        key = frozenset(columns[code].name for code in bar.grouping)
+        if key not in groupings:
+            groupings[key] = groups or reduce(Grouping.cross, (columns[c] for c in bar.grouping))
+        if bar.effects not in bases:
+            check = partial(check_width, bar.text)
+            bases[bar.effects] = Basis.learn(bar.effects, evaluated, n, check)
+        basis, matrix = bases[bar.effects]
+        built += block_terms(
+            bar.text, groupings[key], matrix, basis.names, basis, bar.structure, bar.hom
+        )
+    seen = set()
+    for group, effect in ((labels.group, e) for _, labels in built for e in labels.effects):
+        if (group, effect) in seen:
+            raise ValueError(
+                f"The effect {effect!r} of {group!r} is in two terms, whose variances the data "
+                "cannot identify. A slope without an intercept is written (0 + x | g)."
+            )
+        seen.add((group, effect))
+    return built

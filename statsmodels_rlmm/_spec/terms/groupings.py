@@ -1,0 +1,130 @@
+"""Grouping factors: integer codes per row, and labels per level."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+import pandas as pd
+
+from ..._common.design import Array
+from ..data.misreads import warn_about_labels
+from ..data.values import plain
+from ..formula.expression import Expression
+
+
+def encode(column: pd.Series, declared_order: bool = False) -> tuple[Array, pd.Index]:
+    """Code complete values by their sorted levels, or in a categorical's own order."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, used = pd.factorize(column.cat.codes.to_numpy(), sort=True)
+        levels = column.cat.categories[used]
+        if declared_order:
+            return codes, levels
+    else:
+        try:
+            codes, levels = pd.factorize(column)
+        except TypeError as error:
+            raise ValueError(f"The values of {column.name!r} cannot be labels: {error}.") from None
+    levels = levels.to_flat_index().rename(None)
+    try:
+        order = levels.argsort()
+    except TypeError:
+        order = np.argsort([f"{type(level).__name__} {level}" for level in levels])
+    rank = np.empty(len(order), np.intp)
+    rank[order] = np.arange(len(order))
+    return rank[codes], levels[order]
+
+
+def match(levels: pd.Index, column: pd.Series) -> Array:
+    """Find each value among `levels`, or give -1.
+
+    Two files often hold the same labels in different types, so numbers and dates also match
+    their text.
+    """
+    codes, labels = encode(plain(column))
+    found = levels.astype(object).get_indexer(labels.astype(object))
+    kinds = {levels.inferred_type, labels.inferred_type}
+    if np.any(found < 0) and len(kinds) > 1:
+        if kinds & {"date", "datetime", "datetime64"}:
+            old, new = (
+                pd.to_datetime(x.astype(str), errors="coerce", format="ISO8601", utc=True)
+                for x in (levels, labels)
+            )
+        else:
+            old, new = (_as_numbers(x) for x in (levels, labels))
+        usable = np.flatnonzero(old.notna() & ~old.duplicated(keep=False))
+        again = np.append(usable, -1)[old[usable].get_indexer(new)]
+        found = np.where(found < 0, again, found)
+    return found[codes]
+
+
+def _as_numbers(labels: pd.Index) -> pd.Index:
+    if labels.dtype.kind == "b":
+        return labels.astype(int)
+    return pd.Index(pd.to_numeric(labels.astype(str), errors="coerce"))
+
+
+def text(labels: pd.Index) -> Array:
+    """Write labels as an object array of strings, which `+` joins entry by entry."""
+    if labels.dtype.kind == "M":
+        labels = labels.astype(str)
+    return np.array([str(label) for label in labels.tolist()], dtype=object)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The observed combinations of one or more columns of labels."""
+
+    name: str
+    codes: Array  # (n,) the level of each row
+    labels: tuple[pd.Index, ...]  # of each column
+    cells: Array  # (n_levels, columns) positions in `labels`, sorted
+    sources: tuple[Expression | None, ...]  # how to get each column from new data
+
+    @classmethod
+    def from_column(cls, name: str, column: pd.Series, source: Expression | None) -> Grouping:
+        codes, levels = encode(plain(column).rename(name))
+        warn_about_labels(codes, levels, name)
+        return cls.from_codes(name, codes, levels, source)
+
+    @classmethod
+    def from_codes(
+        cls, name: str, codes: Array, levels: pd.Index, source: Expression | None
+    ) -> Grouping:
+        return cls(name, codes, (levels,), np.arange(len(levels))[:, None], (source,))
+
+    def cross(self, other: Grouping) -> Grouping:
+        """Combine two factors into `self:other`."""
+        codes, keys = pd.factorize(self.codes * other.n_levels + other.codes, sort=True)
+        left, right = np.divmod(keys, other.n_levels)
+        cells = np.hstack([self.cells[left], other.cells[right]])
+        name = f"{self.name}:{other.name}"
+        return Grouping(
+            name, codes, self.labels + other.labels, cells, self.sources + other.sources
+        )
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.cells)
+
+    @cached_property
+    def levels(self) -> pd.Index:
+        """One label per level: the user's own, or ``"a:b"`` for a combination."""
+        return self.joined_labels(0)
+
+    def joined_labels(self, first: int) -> pd.Index:
+        """Label the levels by the columns from `first` on."""
+        pairs = list(zip(self.labels, self.cells.T, strict=True))[first:]
+        if len(pairs) == 1:
+            return pairs[0][0][pairs[0][1]]
+        return pd.Index(reduce(lambda a, b: a + ":" + b, (text(x)[cell] for x, cell in pairs)))
+
+    def locate(self, columns: Sequence[pd.Series]) -> Array:
+        """Find the level of each new row from its labels; -1 stands for an unseen level."""
+        codes = [match(x, column) for x, column in zip(self.labels, columns, strict=True)]
+        if len(codes) == 1:
+            return codes[0]
+        known = pd.MultiIndex.from_arrays(list(self.cells.T))
+        return known.get_indexer(pd.MultiIndex.from_arrays(codes))
