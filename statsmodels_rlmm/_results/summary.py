@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._common.design import Array
+from .._fit.covariance import Sandwich
 from .._fit.record import Fit
 from .._fit.running import doubts
-from .._report.render import Summary, number
+from .._report.render import Summary, decimals
 from .._spec.terms.block_terms import BlockLabels
 
 if TYPE_CHECKING:
@@ -35,8 +36,8 @@ def summarise(
     summary.add_df(
         _header(results, yname or fit.spec.endog_name), index=False, header=False, align="l"
     )
-    summary.add_df(_coefficients(results, xname or fit.spec.exog_names, alpha), align="lr")
-    summary.add_df(_variances(results), index=False, align="llrrl")
+    summary.add_df(_coefficients(results, xname or fit.spec.exog_names, alpha), align="l.")
+    summary.add_df(_variances(results), index=False, align="ll..l")
     if not fit.method.classical:
         columns = ["Weights of", "Count", "Below 1", "Below 0.5", "Lowest"]
         summary.add_df(
@@ -70,6 +71,11 @@ def norm_rows(fit: Fit) -> list[tuple[str, str, str]]:
     return list(dict.fromkeys((name, b.label, v.label) for name, b, v in rows))
 
 
+def covariance_label(sandwich: Sandwich | None) -> str:
+    """Name a covariance in print, where "nonrobust" would seem to deny that the fit is robust."""
+    return f"cluster ({sandwich.correction})" if sandwich else "model-based"
+
+
 def _lowest(weights: Array, labels: pd.Index) -> str:
     low = np.flatnonzero(weights < _FULL_WEIGHT)
     low = low[np.argsort(weights[low], kind="stable")[:3]]
@@ -92,11 +98,11 @@ def _header(results: RobustMixedLMResults, yname: str) -> pd.DataFrame:
     variants = ["accurate"] * (fit.method.integration == "accurate") + [
         "size_obr"
     ] * fit.method.size_obr
-    right = [
-        ("Method", ", ".join([results.method, *variants])),
-        ("Converged", "Yes" if results.converged else "No"),
-        ("Covariance Type", f"cluster ({sandwich.correction})" if sandwich else "nonrobust"),
-    ]
+    right = [("Method", ", ".join([results.method, *variants]))]
+    if setting := getattr(fit.method, "setting", None):
+        right.append(("Setting", setting))
+    right.append(("Converged", "Yes" if results.converged else "No"))
+    right.append(("Covariance Type", covariance_label(sandwich)))
     if fit.method.classical:
         right.append(("Log-Likelihood", f"{results.llf:.4f}"))
     if fit.ransac:
@@ -111,13 +117,15 @@ def _coefficients(
     if len(names) != results.k_fe:
         raise ValueError(f"xname needs {results.k_fe} names, not {len(names)}.")
     letter, limits = "t" if results.use_t else "z", results.conf_int(alpha)
-    columns = {"Coef.": map(number, results.params), "Std.Err.": map(number, results.bse)}
+    cells = decimals(np.concatenate([results.params, results.bse, *limits.T]))
+    estimates, errors, lower, upper = np.reshape(cells, (4, -1)).tolist()
+    columns = {"Coef.": estimates, "Std.Err.": errors}
     if results.use_t:
         columns["df"] = map("{:.1f}".format, results._coefficient_df)
     columns[letter] = map("{:.3f}".format, results.tvalues)
     columns[f"P>|{letter}|"] = map("{:.3f}".format, results.pvalues)
-    columns[f"[{alpha / 2:g}"] = map(number, limits[:, 0])
-    columns[f"{1 - alpha / 2:g}]"] = map(number, limits[:, 1])
+    columns[f"[{alpha / 2:g}"] = lower
+    columns[f"{1 - alpha / 2:g}]"] = upper
     return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, list(names))
 
 
@@ -131,10 +139,12 @@ def _variances(results: RobustMixedLMResults) -> pd.DataFrame:
                 f"{c / p:6.3f}" if p else "     ."
                 for c, p in zip(covariance[i], products, strict=False)
             ]
-            values = number(covariance[i, i]), number(deviations[i]), " ".join(cells)
+            values = covariance[i, i], deviations[i], " ".join(cells)
             rows.append(["" if i else labels.group, name, *values])
-    rows.append(["Residual", "", number(results.scale), number(np.sqrt(results.scale)), ""])
+    rows.append(["Residual", "", results.scale, np.sqrt(results.scale), ""])
     table = pd.DataFrame(rows, columns=["Group", "Effect", "Variance", "Std.Dev.", "Corr."])
+    for name in ("Variance", "Std.Dev."):
+        table[name] = decimals(table[name])
     return table if (table["Corr."] != "").any() else table.drop(columns="Corr.")
 
 

@@ -1,5 +1,7 @@
 """What the summary says, and that nothing else changes it."""
 
+import re
+
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
@@ -19,7 +21,8 @@ def test_contents():
     text = " ".join(str(results.summary()).split())
     for part in [
         "No. Groups (plate): 24",
-        "Intercept 22.997 0.9112",
+        "Covariance Type: model-based",
+        "Intercept 22.9970 0.9112",
         "plate Intercept 0.9209 0.9596",
         "Residual 0.3282 0.5729",
         "Rows 144 20",
@@ -40,6 +43,18 @@ def test_contents():
 )
 def test_notes(name, part):
     assert part in " ".join(str(cases.fit(name).summary()).split())
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-3, 1, 1e4])
+def test_decimal_points_line_up(unit):
+    data = load("sleepstudy").eval(f"x = Days * {unit}")
+    results = rlmm("Reaction ~ x + (x || Subject)", data).fit_classical()
+    assert results.cov_type == "nonrobust"
+    for block in re.split(r"\n[-=]+(?:\n|$)", str(results.summary()))[2:4]:
+        points = {tuple(m.start() for m in re.finditer(r"\.", r)) for r in block.splitlines()[1:]}
+        assert len(points) == 1
+    printed = results.summary().tables[1][["Coef.", "Std.Err."]].astype(float)
+    assert printed.to_numpy() == pytest.approx(np.c_[results.params, results.bse], rel=0.05)
 
 
 def test_dropped_rows_are_counted_and_labels_stay_text():
