@@ -112,6 +112,10 @@ class Kernel:
         """
         return 1.0 if self.is_linear else _kappa(self, dim)
 
+    def size_ratio(self, dim: int) -> float:
+        """Return E v W(v) / (dim E W(v)), the kappa of a size weight that is proportional to W."""
+        return _size_ratio(self, dim)
+
     @cached_property
     def _clip(self) -> Kernel:
         """Huber's norm with the same bound on psi."""
@@ -139,10 +143,15 @@ def _moments(norm: Kernel, dim: int) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=256)
+def _size_ratio(norm: Kernel, dim: int) -> float:
+    v, mass = norm.length_rule(1) if dim == 1 else norm.distance_rule(dim)
+    return norm.moments(dim)[0] / float(mass @ norm.weight(np.sqrt(v) if dim == 1 else v))
+
+
+@lru_cache(maxsize=256)
 def _kappa(norm: Kernel, dim: int) -> float:
     if dim == 1:
-        v, mass = norm.length_rule(1)
-        return norm.moments(1)[0] / float(mass @ norm.weight(np.sqrt(v)))
+        return norm.size_ratio(1)
 
     def mean_psi(centre: float) -> float:
         v, mass = norm.distance_rule(dim, centre)

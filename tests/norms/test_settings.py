@@ -59,7 +59,7 @@ def test_untabulated_norms_are_tuned_to_the_same_efficiency(norm):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"setting": "rsea"}, ValueError, "'RSEn', 'RSEa', 'RSEhb', not 'rsea'"),
+        ({"setting": "rsea"}, ValueError, "'RSEn', 'RSEa', 'RSEhb', 'RSEmm', not 'rsea'"),
         ({"b": {"G": HUBER}}, ValueError, "rho_b names the group 'G', but the groups are 'g', 'h'"),
         ({"sigma_b": {"g": 1.345}}, TypeError, r"rho_sigma_b\['g'\] must be a statsmodels"),
         ({"e": SmoothHuber}, TypeError, r"rho_e must be an instance.*SmoothHuber\(\)"),
