@@ -145,7 +145,7 @@ def test_each_fit_keeps_its_own_numbers(sleep):
     assert_allclose(table.sd_corr["MixedLM"].iloc[:2] ** 2, np.diag(theirs.cov_re))
     assert_allclose(table.sd_corr["DAStau"], ours.variance_components()["sd_corr"])
     assert "cluster (CR3)" in str(table)
-    assert "smoothed Huber (k=5.14" in str(table)
+    assert "(k=5.14" in table.summary_frame(formatted=True).loc["rho_b (Subject)", "DAStau"]
 
 
 def test_saved_and_slimmed_fits(sleep):
@@ -179,7 +179,7 @@ def test_plot_gets_each_fits_intervals(sleep, monkeypatch):
     monkeypatch.setattr("statsmodels_rlmm._report.forest.plot_forest", lambda *frames, fig: frames)
     theirs = mixedlm("Reaction ~ Days", sleep, groups="Subject")
     ours = rlmm(SLOPE, sleep).fit(use_t=True)
-    _, lower, upper = compare(theirs, ours).plot(alpha=0.1)
+    _, lower, upper = compare(theirs, ours, names=["MixedLM", "DAStau"]).plot(alpha=0.1)
     for name, results in (("MixedLM", theirs), ("DAStau", ours)):
         assert_allclose(np.c_[lower[name], upper[name]], results.conf_int(0.1).iloc[:2])
 

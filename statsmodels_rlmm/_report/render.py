@@ -5,16 +5,16 @@ from __future__ import annotations
 import html
 import re
 import textwrap
-from collections.abc import Callable, Iterable
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-Rendered = TypeVar("Rendered")
-
-_FROM_POINT = re.compile(r"\(?-?\d+(\.\S*)")
+_NUMBER = re.compile(r"(?P<whole>\(?-?\d+)(\.\d+)?(e[-+]\d+)?\)?(?P<stars>\**)")
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -38,59 +38,79 @@ def escape_latex(text: object) -> str:
     return str(text).translate(_LATEX)
 
 
-def html_table(table: pd.DataFrame, index: bool = True, header: bool = True) -> str:
-    lines = []
-    for number, row in enumerate(_cells(table, index, header)):
-        tags = [
-            "th" if (header and not number) or (index and not j) else "td" for j in range(len(row))
-        ]
-        cells = (f"<{tag}>{escape_html(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
-        lines.append(f"<tr>{''.join(cells)}</tr>")
-    return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+@dataclass(frozen=True)
+class _Grid:
+    """A table's cells as text, the header included."""
+
+    rows: list[list[str]]
+    index: bool
+    header: bool
+    sides: str  # for each column: "l", "r", "." (the decimal point) or "c" (that, centred)
+    rules: frozenset[int]  # the rows that have a line above them
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, settings: dict[str, Any]) -> _Grid:
+        """Read `summary2`'s settings. The last letter of "align" repeats."""
+        index, header, align = settings["index"], settings["header"], settings["align"]
+        rows = [["", *table.columns][1 - index :]] * header + list(table.itertuples(index=index))
+        sides = align.ljust(len(rows[0]), align[-1])[: len(rows[0])]
+        rules = frozenset(row + header for row in settings.get("rules", ()))
+        return cls([list(map(str, row)) for row in rows], index, header, sides, rules)
+
+    def text_blocks(self) -> list[list[str]]:
+        """Return the lines between each pair of rules."""
+        columns = map(_padded, zip(*self.rows, strict=True), self.sides)
+        lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+        return [lines[a:b] for a, b in pairwise(sorted({0, *self.rules, len(lines)}))]
+
+    def html(self) -> str:
+        lines = []
+        for i, row in enumerate(self.rows):
+            cells = []
+            for j, (cell, side) in enumerate(zip(row, self.sides, strict=True)):
+                tag = "th" if (self.header and not i) or (self.index and not j) else "td"
+                style = ' style="text-align: center"' * (side == "c")
+                cells.append(f"<{tag}{style}>{escape_html(cell)}</{tag}>")
+            rule = ' style="border-top: 1px solid"' * (i in self.rules)
+            lines.append(f"<tr{rule}>{''.join(cells)}</tr>")
+        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+
+    def latex(self) -> str:
+        lines = [rf"\begin{{tabular}}{{{self.sides.replace('.', 'r')}}}"]
+        for i, row in enumerate(self.rows):
+            lines += [r"\hline"] * (i <= self.header or i in self.rules)
+            lines.append(" & ".join(map(_latex_cell, row, self.sides)) + r" \\")
+        return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
 
-def latex_table(
-    table: pd.DataFrame, index: bool = True, header: bool = True, align: str = "lr"
-) -> str:
-    rows = _cells(table, index, header)
-    lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in rows]
-    lines[header:header] = [r"\hline"] * header
-    alignment = _sides(align, len(rows[0])).replace(".", "r")
-    return "\n".join(
-        [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
-    )
+def _latex_cell(cell: str, side: str) -> str:
+    """Set a centred number as mathematics, for a true minus sign and raised stars."""
+    if side != "c" or not (match := _NUMBER.fullmatch(cell)):
+        return escape_latex(cell)
+    digits = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}{}", cell.rstrip("*"))
+    return f"${digits}^{{{match['stars']}}}$" if match["stars"] else f"${digits}$"
 
 
-def _text_lines(table: pd.DataFrame, index: bool, header: bool, align: str) -> list[str]:
-    columns = [list(map(str, each)) for each in zip(*_cells(table, index, header), strict=True)]
-    padded = map(_padded, columns, _sides(align, len(columns)))
-    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-
-
-def _sides(align: str, count: int) -> str:
-    """Return "l", "r" or "." (the decimal point) for each column; the last one given repeats."""
-    return align.ljust(count, align[-1])[:count]
-
-
-def _padded(cells: list[str], side: str) -> list[str]:
-    if side == ".":
-        tails = [len(m[1]) if (m := _FROM_POINT.fullmatch(cell)) else 0 for cell in cells]
-        longest = max(tails)
-        cells = [c + " " * (longest - t) if t else c for c, t in zip(cells, tails, strict=True)]
+def _padded(column: Sequence[str], side: str) -> list[str]:
+    cells = list(column)
+    if side in ".c":
+        points = {i: m.end("whole") for i, c in enumerate(cells) if (m := _NUMBER.fullmatch(c))}
+        # Among decimals, a whole number is a count.
+        points = {i: at for i, at in points.items() if "." in cells[i]} or points
+        left = max(points.values(), default=0)
+        right = max((len(cells[i]) - point for i, point in points.items()), default=0)
+        for i, point in points.items():
+            cells[i] = (" " * (left - point) + cells[i]).ljust(left + right)
     width = max(map(len, cells))
-    return [cell.ljust(width) if side == "l" else cell.rjust(width) for cell in cells]
-
-
-def _cells(table: pd.DataFrame, index: bool, header: bool) -> list[list[object]]:
-    rows = [list(row) for row in table.itertuples(index=index)]
-    return [[""] * index + list(table.columns), *rows] if header else rows
+    anchor = {"l": "<", "c": "^"}.get(side, ">")
+    return [f"{cell:{anchor}{width}}" for cell in cells]
 
 
 class Summary(summary2.Summary):
     """A `summary2.Summary` whose text tables keep their own widths and whose labels are escaped."""
 
     def as_text(self) -> str:
-        blocks = self._rendered(_text_lines)
+        blocks = [block for grid in self._grids() for block in grid.text_blocks()]
         width = max(len(line) for block in blocks for line in block)
         body = f"\n{'-' * width}\n".join("\n".join(block) for block in blocks)
         notes = [textwrap.fill(note, width) for note in self.extra_txt]
@@ -100,12 +120,12 @@ class Summary(summary2.Summary):
 
     def as_html(self) -> str:
         notes = [f"<p>{escape_html(note)}</p>" for note in self.extra_txt]
-        tables = self._rendered(lambda table, index, header, _: html_table(table, index, header))
+        tables = [grid.html() for grid in self._grids()]
         return "\n".join([f"<p><strong>{escape_html(self.title)}</strong></p>", *tables, *notes])
 
     def as_latex(self, label: str = "") -> str:
         body = "\n\n\\medskip\n".join(
-            [*self._rendered(latex_table), *map(escape_latex, self.extra_txt)]
+            [*(grid.latex() for grid in self._grids()), *map(escape_latex, self.extra_txt)]
         )
         caption = rf"\caption{{{escape_latex(self.title)}}}" + (
             rf"\label{{{label}}}" if label else ""
@@ -115,13 +135,8 @@ class Summary(summary2.Summary):
     def __repr__(self) -> str:
         return self.as_text()
 
-    def _rendered(
-        self, render: Callable[[pd.DataFrame, bool, bool, str], Rendered]
-    ) -> list[Rendered]:
-        pairs = zip(self.tables, self.settings, strict=True)
-        return [
-            render(table, each["index"], each["header"], each["align"]) for table, each in pairs
-        ]
+    def _grids(self) -> list[_Grid]:
+        return list(map(_Grid.of, self.tables, self.settings))
 
 
 def number(value: float) -> str:
@@ -148,6 +163,6 @@ def decimals(values: Iterable[float], digits: int | None = None) -> list[str]:
         shown = [len(cell.partition(".")[2]) for cell in cells if "." in cell and "e" not in cell]
         digits = max(shown, default=3)
     return [
-        f"{value + 0.0:.{digits}f}" if fixed else cell
+        f"{round(value, digits) + 0.0:.{digits}f}" if fixed else cell
         for value, cell, fixed in zip(values, cells, plain, strict=True)
     ]

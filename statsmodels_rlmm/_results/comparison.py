@@ -2,38 +2,49 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, permutations
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._common.design import Array
-from .._common.options import check_fraction
-from .._fit.common_names import CommonNames, common_names
-from .._fit.components import component_name
-from .._fit.foreign import as_fit
-from .._fit.record import Fit
-from .._inference.component_values import component_values
-from .._report.render import Summary, number
+from .._common.messages import listing
+from .._common.options import check_choice, check_count, check_flag, check_fraction
+from .compared_fits import SIGMA, Column, distinct, read_columns
+from .comparison_table import ComparisonTable, column_heads
+from .difference_test import difference_table
 
-_SIGMA = component_name("Residual", "", "")
+_STARS = (0.1, 0.05, 0.01)  # as in statsmodels' summary_col
+_LEVEL = r"(?:\[(?:(?!\]:).)*\])?"  # a factor's level, or a column of a spline
 
 
-def compare(*results: Any, names: Sequence[str] | None = None) -> Comparison:
-    """Set fits side by side, with a column for each fit and a row for each parameter.
+def compare(
+    *results: Any,
+    names: Sequence[str] | None = None,
+    stars: bool | Sequence[float] = False,
+    digits: int | None = None,
+    drop: str | Sequence[str] | None = None,
+) -> Comparison:
+    """Set fits side by side, in a table that can go into a paper.
 
     Parameters
     ----------
-    *results : RobustMixedLMResults or MixedLMResults
-        Robust and classical fits, of one model or of several. An effect has one row, whether
-        it was written with bars, in MixedLM's way or as arrays.
+    *results
+        Results of `RobustMixedLM`, `MixedLM`, `OLS`, `WLS`, `GLS` or `RLM`, or of linearmodels'
+        panel and IV models. An effect has one row, whether it was written with bars, in
+        MixedLM's way or as arrays.
     names : list of str, optional
-        The headings of the columns; by default the methods.
+        The names of the columns. By default the printed heads say what differs, as in
+        "Robust (RSEmm)", and the frames' columns are the methods, as in "REML".
+    stars : bool or list of float
+        Mark each fit's own p-values below 0.1, 0.05 and 0.01, or below the given levels.
+    digits : int, optional
+        The number of decimals to print. The default is about four significant digits.
+    drop : str or list of str, optional
+        Terms, such as ``"C(year)"``, or coefficients to leave out of the table, the frames, the
+        plot and the test. A printed row says which fits have them.
 
     Returns
     -------
@@ -54,91 +65,7 @@ def compare(*results: Any, names: Sequence[str] | None = None) -> Comparison:
         raise TypeError("compare needs at least one fit.")
     if isinstance(results[0], list | tuple | dict):
         raise TypeError("Pass the fits as separate arguments: compare(*fits, names=[...]).")
-    fits = [
-        as_fit(each, f"Argument {k} of compare", estimates_only=True)
-        for k, each in enumerate(results, 1)
-    ]
-    spellings = common_names([fit.spec for fit in fits])
-    columns = [_Column(*each) for each in zip(results, fits, spellings, strict=True)]
-    if names is None:
-        return Comparison(columns, _distinct(column.heading for column in columns))
-    headings = [names] if isinstance(names, str) else list(map(str, names))
-    if not len(results) == len(headings) == len(set(headings)):
-        raise ValueError(f"names needs {len(results)} different names, not {headings}.")
-    return Comparison(columns, headings)
-
-
-@dataclass(frozen=True, eq=False)
-class _Column:
-    """One fit, under the common names. A MixedLM keeps its own coefficients and errors."""
-
-    results: Any
-    fit: Fit
-    names: CommonNames
-
-    @property
-    def is_mixedlm(self) -> bool:
-        return not hasattr(self.results, "_fit")
-
-    @property
-    def heading(self) -> str:
-        return "MixedLM" if self.is_mixedlm else self.fit.method.name
-
-    def params(self) -> dict[str, float]:
-        return self._fixed(self.results.fe_params)
-
-    def bse(self) -> dict[str, float]:
-        with np.errstate(invalid="ignore"):
-            return self._fixed(self.results.bse_fe)
-
-    def limits(self, alpha: float, side: int) -> dict[str, float]:
-        if not self.is_mixedlm:
-            return self._fixed(np.asarray(self.results.conf_int(alpha))[:, side])
-        reach, errors = (2 * side - 1) * stats.norm.isf(alpha / 2), self.bse()
-        return {name: value + reach * errors[name] for name, value in self.params().items()}
-
-    def components(self, pairs: dict[tuple[str, frozenset[str]], str]) -> dict[str, float]:
-        """Return standard deviations and correlations; `pairs` keeps the latter's first names."""
-        labels = []
-        for group, columns in self.names.terms:
-            labels += [component_name(group, column, "") for column in columns]
-            labels += [
-                pairs.setdefault((group, frozenset(two)), component_name(group, *two))
-                for two in combinations(columns, 2)
-            ]
-        values = component_values(self.fit.estimates.sigma, self.fit.estimates.factors)[1]
-        return dict(zip(_distinct([*labels, _SIGMA]), values, strict=True))
-
-    def facts(self) -> dict[str, str]:
-        estimates, method = self.fit.estimates, self.fit.method
-        sandwich = None if self.is_mixedlm else self.results._covariance.sandwich
-        return {
-            "Dependent Variable": self.fit.spec.endog_name,
-            "No. Observations": str(self.fit.spec.nobs),
-            "Method": method.name + " with design weights" * (method.design_weights is not None),
-            "Covariance Type": f"cluster ({sandwich.correction})" if sandwich else "nonrobust",
-            "Log-Likelihood": "" if estimates.llf is None else f"{estimates.llf:.3f}",
-            "Converged": "Yes" if estimates.converged else "No",
-            "Singular": "Yes" if estimates.singular else "No",
-        }
-
-    def norms(self) -> dict[str, str]:
-        method = self.fit.method
-        if method.classical:
-            return {}
-        rows = {"rho_e": [method.norms.e.label], "rho_sigma_e": [method.norms.sigma_e.label]}
-        terms = zip(self.names.terms, method.norms.b, method.norms.sigma_b, strict=True)
-        for (group, _), effects, variances in terms:
-            rows.setdefault(f"rho_b ({group})", []).append(effects.label)
-            rows.setdefault(f"rho_sigma_b ({group})", []).append(variances.label)
-        return {row: "; ".join(dict.fromkeys(labels)) for row, labels in rows.items()}
-
-    def _fixed(self, values: Array) -> dict[str, float]:
-        spec, values = self.fit.spec, np.asarray(values)
-        if self.is_mixedlm and spec.dropped_columns:
-            # MixedLM keeps aliased columns, so none of its coefficients match ours.
-            return dict(zip(self.results.model.exog_names, values, strict=True))
-        return dict(zip(_distinct(self.names.fixed), values, strict=True))
+    return Comparison(results, names, stars, digits, drop)
 
 
 class Comparison:
@@ -147,25 +74,45 @@ class Comparison:
     Every frame has a column for each fit. An effect that a fit lacks is NaN, or empty as text.
     """
 
-    def __init__(self, columns: Sequence[_Column], headings: Sequence[str]) -> None:
-        self._columns, self._headings = columns, headings
+    def __init__(
+        self,
+        results: Sequence[Any],
+        names: Sequence[str] | None = None,
+        stars: bool | Sequence[float] = False,
+        digits: int | None = None,
+        drop: str | Sequence[str] | None = None,
+    ) -> None:
+        self._columns = columns = read_columns(results)
+        self._names = None if names is None else _as_list(names)
+        if self._names is not None and not len(columns) == len(self._names) == len({*self._names}):
+            raise ValueError(f"names needs {len(columns)} different names, not {self._names}.")
+        self._labels = self._names or distinct(column.label for column in columns)
+        self._heads = self._names or column_heads(columns)
+        self._stars = _star_levels(stars)
+        self._digits = digits and check_count("digits, unless it is 0,", digits)
+        coefficients = list(dict.fromkeys(name for column in columns for name in column.names))
+        self._dropped = {name: _named(name, coefficients) for name in _as_list(drop)}
 
     @property
     def params(self) -> pd.DataFrame:
         """The fixed effects."""
-        return self._frame(column.params() for column in self._columns)
+        return self._fixed(column.params for column in self._columns)
 
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors of the fixed effects, as each fit reports them."""
-        return self._frame(column.bse() for column in self._columns)
+        return self._fixed(column.bse for column in self._columns)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The p-values of the fixed effects, as each fit reports them."""
+        return self._fixed(column.pvalues() for column in self._columns)
 
     @property
     def sd_corr(self) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, and last sigma."""
-        pairs: dict[tuple[str, frozenset[str]], str] = {}
-        frame = self._frame(column.components(pairs) for column in self._columns)
-        return frame.loc[sorted(frame.index, key=lambda name: name == _SIGMA)]
+        frame = pd.DataFrame([column.components for column in self._columns], self._labels).T
+        return self._labelled(frame.loc[sorted(frame.index, key=lambda name: name == SIGMA)])
 
     def summary_frame(self, formatted: bool = False) -> pd.DataFrame:
         """Return the table as a frame.
@@ -173,41 +120,73 @@ class Comparison:
         Parameters
         ----------
         formatted : bool
-            Return the printed table, as text, with the methods and norms. Otherwise return
-            numbers: `params`, then `bse` in rows named ``se(...)``, then `sd_corr`.
+            Return the printed table's text, and the norms. Otherwise return numbers: `params`,
+            then `bse` in rows named ``se(...)``, then `sd_corr`.
 
         Returns
         -------
         DataFrame
             A column for each fit.
         """
-        if not formatted:
-            return pd.concat([self.params, self.bse.rename(index="se({})".format), self.sd_corr])
-        norms = self._frame(column.norms() for column in self._columns)
-        return pd.concat([self._cells(), norms.astype(object)]).fillna("")
+        if formatted:
+            return self._labelled(self._table().frame())
+        errors = self.bse.rename(index="se({})".format)
+        return self._labelled(pd.concat([self.params, errors, self.sd_corr]))
+
+    def difference_test(
+        self, classical: str | None = None, robust: str | None = None, *, groups: Any = None
+    ) -> pd.DataFrame:
+        """Test whether a classical and a robust fit of one model estimate the same coefficients.
+
+        Parameters
+        ----------
+        classical, robust : str, optional
+            The two fits, by printed head or column name, where there are several of a kind.
+        groups : str, array_like or list, optional
+            The independent clusters, as in `RobustMixedLMResults.get_robustcov_results`. The
+            default is those of the robust fit's sandwich, or else of its random effects.
+
+        Returns
+        -------
+        DataFrame
+            For each coefficient: the ``classical`` and ``robust`` estimates, their
+            ``difference``, the same in robust standard errors (``shift``), the difference's own
+            ``std_err``, and a t test in ``statistic``, ``df`` and ``pvalue``. The last row,
+            "joint", is Hotelling's F test of all of them, with its denominator ``df``.
+
+        Notes
+        -----
+        The covariance of the difference is the sandwich of the clusters' influence on it. So the
+        test finds a difference that many clusters share. One that comes from one or two clusters
+        is never significant, however large: ``shift`` shows it.
+        """
+        pair = self._one_fit("classical", classical), self._one_fit("robust", robust)
+        return difference_table(*pair, list(self.params.index), groups)
 
     def as_text(self) -> str:
         """Return the table as plain text."""
-        return self._summary().as_text()
+        return self._table().summary(self._heads).as_text()
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return self._summary().as_html()
+        return self._table().summary(self._heads).as_html()
 
-    def as_latex(self, label: str = "") -> str:
+    def as_latex(self, label: str = "", caption: str | None = None) -> str:
         """Return the table as LaTeX.
 
         Parameters
         ----------
         label : str
             The table's LaTeX label.
+        caption : str, optional
+            Another caption, as plain text.
 
         Returns
         -------
         str
             A ``table`` environment.
         """
-        return self._summary().as_latex(label)
+        return self._table().summary(self._heads, caption).as_latex(label)
 
     def plot(self, alpha: float = 0.05, fig: Any = None) -> Any:
         """Draw the fixed effects and their confidence intervals as a forest plot.
@@ -227,10 +206,9 @@ class Comparison:
         from .._report.forest import plot_forest
 
         alpha = check_fraction("alpha", alpha)
-        lower, upper = (
-            self._frame(c.limits(alpha, side) for c in self._columns) for side in (0, 1)
-        )
-        return plot_forest(self.params, lower, upper, fig=fig)
+        margins = self._fixed(column.margins(alpha) for column in self._columns).to_numpy()
+        estimates = self.params.set_axis(self._heads, axis="columns")
+        return plot_forest(estimates, estimates - margins, estimates + margins, fig=fig)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -238,49 +216,74 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.as_html()
 
-    def _frame(self, columns: Iterable[dict[str, Any]]) -> pd.DataFrame:
-        return pd.DataFrame(list(columns), list(self._headings)).T
+    def _fixed(self, values: Iterable[Array]) -> pd.DataFrame:
+        pairs = zip(self._columns, values, strict=True)
+        frame = pd.DataFrame([dict(zip(c.names, v, strict=True)) for c, v in pairs], self._labels)
+        return self._labelled(frame.T.drop(index=list(chain(*self._dropped.values()))))
 
-    def _cells(self) -> pd.DataFrame:
-        coefficients = []
-        for column in self._columns:
-            errors = {name: number(error) or "nan" for name, error in column.bse().items()}
-            coefficients.append(
-                {k: f"{number(v)} ({errors[k]})" for k, v in column.params().items()}
+    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        stands_in = not self._names and "DASscore" in self._labels and "DAStau" not in self._labels
+        return _DefaultFitFrame(frame) if stands_in else frame
+
+    def _table(self) -> ComparisonTable:
+        frames = self.params, self.bse, self.pvalues if self._stars else None, self.sd_corr
+        return ComparisonTable(self._columns, *frames, self._dropped, self._stars, self._digits)
+
+    def _one_fit(self, kind: str, name: str | None) -> Column:
+        """Return the mixed model of this kind that has this name, or the only one."""
+        rows = [
+            (label, head, column)
+            for label, head, column in zip(self._labels, self._heads, self._columns, strict=True)
+            if column.fit and column.fit.method.classical == (kind == "classical")
+        ]
+        if not rows:
+            raise ValueError(
+                f"difference_test needs a {kind} fit of the mixed model, as in "
+                "compare(model.fit_classical(), model.fit())."
             )
-        facts = self._frame(column.facts() for column in self._columns)
-        blocks = [
-            self._frame(coefficients),
-            self.sd_corr.map(number),
-            facts[(facts != "").any(axis=1)],
-        ]
-        return pd.concat(blocks).fillna("")
-
-    def _summary(self) -> Summary:
-        summary = Summary()
-        summary.title = "Comparison of Linear Mixed Models"
-        summary.add_df(self._cells(), align="lr")
-        # The norms' long names would widen every column, so they get a table of their own.
-        norms = [
-            (heading, *norm)
-            for heading, column in zip(self._headings, self._columns, strict=True)
-            for norm in column.norms().items()
-        ]
-        if norms:
-            table = pd.DataFrame(norms, columns=["Fit", "Equation", "Norm"])
-            summary.add_df(table, index=False, align="l")
-        summary.add_text("Standard errors are in parentheses.")
-        for heading, column in zip(self._headings, self._columns, strict=True):
-            if not column.fit.estimates.converged:
-                summary.add_text(f"Warning: {heading} did not converge.")
-        return summary
+        if name is not None:
+            by_name = {key: row[2] for row in rows for key in row[:2]}
+            return by_name[check_choice(kind, name, list(by_name))]
+        if len(rows) > 1:
+            raise ValueError(
+                f"There are several {kind} fits: {listing(row[1] for row in rows)}. Choose one, "
+                f"as in {kind}={rows[0][1]!r}."
+            )
+        return rows[0][2]
 
 
-def _distinct(names: Iterable[str]) -> list[str]:
-    """Number the repeats of a name."""
-    seen: Counter[str] = Counter()
-    result = []
-    for name in names:
-        seen[name] += 1
-        result.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return result
+class _DefaultFitFrame(pd.DataFrame):
+    """Answers to "DAStau" where ``fit()``, which once always used that, has chosen DASscore."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str) and key not in self.columns:
+            key = key.replace("DAStau", "DASscore")
+        return super().__getitem__(key)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+
+def _as_list(names: str | Iterable[Any] | None) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) else list(map(str, names))
+
+
+def _star_levels(stars: Any) -> tuple[float, ...]:
+    if pd.api.types.is_list_like(stars):
+        return tuple(sorted({check_fraction("Each of stars", p) for p in stars}, reverse=True))
+    return _STARS if check_flag("stars, unless it is a list of levels,", stars) else ()
+
+
+def _named(name: str, coefficients: Sequence[str]) -> list[str]:
+    """Return the coefficient with this name, or those of this term; ``f`` also finds ``C(f)``."""
+    if name in coefficients:
+        return [name]
+    factors = map(re.escape, name.replace(" ", "").split(":"))
+    patterns = [rf"(?:{factor}|C\({factor}(?:,[^:]*)?\)){_LEVEL}" for factor in factors]
+    term = re.compile("|".join(map(":".join, permutations(patterns))))
+    if found := [each for each in coefficients if term.fullmatch(each.replace(" ", ""))]:
+        return found
+    raise ValueError(
+        f"drop names {name!r}, which is no term or coefficient of these fits. They have "
+        f"{listing(coefficients, 30)}."
+    )

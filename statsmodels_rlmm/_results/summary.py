@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _STRUCTURES = {"cs": "compound symmetry", "ar1": "AR(1)", "diag": "diagonal"}
 _FULL_WEIGHT = 0.999
+MODEL_BASED = "model-based"  # "nonrobust" would seem to deny that the fit is robust
 
 
 def summarise(
@@ -28,16 +29,17 @@ def summarise(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
+    xname_re: Sequence[str] | None = None,
 ) -> Summary:
     fit, summary = results._fit, Summary()
     summary.title = (
         title or f"{'' if fit.method.classical else 'Robust '}Linear Mixed Model Results"
     )
     summary.add_df(
-        _header(results, yname or fit.spec.endog_name), index=False, header=False, align="l"
+        _header(results, yname or results.model.endog_names), index=False, header=False, align="l"
     )
-    summary.add_df(_coefficients(results, xname or fit.spec.exog_names, alpha), align="l.")
-    summary.add_df(_variances(results), index=False, align="ll..l")
+    summary.add_df(_coefficients(results, xname or results.model.exog_names, alpha), align="l.")
+    summary.add_df(_variances(results, xname_re), index=False, align="ll..l")
     if not fit.method.classical:
         columns = ["Weights of", "Count", "Below 1", "Below 0.5", "Lowest"]
         summary.add_df(
@@ -72,8 +74,7 @@ def norm_rows(fit: Fit) -> list[tuple[str, str, str]]:
 
 
 def covariance_label(sandwich: Sandwich | None) -> str:
-    """Name a covariance in print, where "nonrobust" would seem to deny that the fit is robust."""
-    return f"cluster ({sandwich.correction})" if sandwich else "model-based"
+    return f"cluster ({sandwich.correction})" if sandwich else MODEL_BASED
 
 
 def _lowest(weights: Array, labels: pd.Index) -> str:
@@ -129,7 +130,7 @@ def _coefficients(
     return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, list(names))
 
 
-def _variances(results: RobustMixedLMResults) -> pd.DataFrame:
+def _variances(results: RobustMixedLMResults, names: Sequence[str] | None) -> pd.DataFrame:
     rows = []
     for labels, covariance in zip(results._fit.spec.terms, results._fit.covariances, strict=True):
         deviations = np.sqrt(np.diag(covariance))
@@ -143,6 +144,10 @@ def _variances(results: RobustMixedLMResults) -> pd.DataFrame:
             rows.append(["" if i else labels.group, name, *values])
     rows.append(["Residual", "", results.scale, np.sqrt(results.scale), ""])
     table = pd.DataFrame(rows, columns=["Group", "Effect", "Variance", "Std.Dev.", "Corr."])
+    if names is not None:
+        if len(names) != len(rows) - 1:
+            raise ValueError(f"xname_re needs {len(rows) - 1} names, not {len(names)}.")
+        table["Effect"] = [*names, ""]
     for name in ("Variance", "Std.Dev."):
         table[name] = decimals(table[name])
     return table if (table["Corr."] != "").any() else table.drop(columns="Corr.")

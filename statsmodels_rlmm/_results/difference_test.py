@@ -1,0 +1,111 @@
+"""The table of `Comparison.difference_test`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._common.design import Array
+from .._common.messages import listing, warn
+from .._fit.clusters import cut_terms, find_clusters
+from .._fit.record import Fit
+from .._inference.differences import difference_statistics
+from .compared_fits import Column
+
+
+def difference_table(
+    classical: Column, robust: Column, names: Sequence[str], groups: Any
+) -> pd.DataFrame:
+    """Test the coefficients with these names, each alone and all together."""
+    assert classical.fit and robust.fit
+    _require_same_model(classical, robust)
+    if not (names := [name for name in names if name in robust.names]):
+        raise ValueError("drop has left no coefficient to test.")
+    if not (classical.fit.estimates.converged and robust.fit.estimates.converged):
+        warn("One of the fits did not converge, so the test of their difference is not valid.")
+    clusterings = _clusterings(classical.fit, robust, groups)
+    count = min(int(codes.max()) + 1 for codes in clusterings)
+
+    theirs, ours = ([list(c.names).index(name) for name in names] for c in (classical, robust))
+    gap, units = classical.params[theirs] - robust.params[ours], robust.bse[ours]
+    influence = classical.fit.jacobian.fixed_influence()[theirs]
+    influence -= robust.fit.jacobian.fixed_influence()[ours]
+    model_based = np.sqrt(np.diag(robust.fit.estimates.fixed_cov))[ours]
+    errors, wald, rank = difference_statistics(gap, influence, clusterings, model_based)
+    statistics = gap / np.where(errors > 0, errors, np.inf)
+    table = pd.DataFrame(
+        {
+            "classical": classical.params[theirs],
+            "robust": robust.params[ours],
+            "difference": gap,
+            "shift": gap / units,
+            "std_err": errors,
+            "statistic": statistics,
+            "df": count - 1.0,
+            "pvalue": 2 * stats.t.sf(np.abs(statistics), count - 1),
+        },
+        names,
+    )
+    joint = pd.DataFrame([_hotelling(wald, rank, count, len(names))], ["joint"])
+    return pd.concat([table, joint])
+
+
+def _hotelling(wald: float, rank: int, count: int, size: int) -> dict[str, float]:
+    """Refer a Wald statistic from `count` clusters to F, as Hotelling's test does."""
+    if size >= count:
+        warn(
+            f"{count} clusters are too few to test {size} coefficients jointly. Leave some out "
+            "with compare(..., drop=[...])."
+        )
+        return {}
+    if rank == 0:
+        return {"statistic": 0, "df": count - 1, "pvalue": 1}
+    statistic = wald * (count - rank) / (rank * (count - 1))
+    pvalue = stats.f.sf(statistic, rank, count - rank)
+    return {"statistic": statistic, "df": count - rank, "pvalue": pvalue}
+
+
+def _clusterings(classical: Fit, robust: Column, groups: Any) -> Sequence[Array]:
+    assert robust.fit
+    spec, sandwich = robust.fit.spec, robust.sandwich
+    if groups is None and sandwich:
+        clusterings = list(sandwich.clusterings)
+    else:
+        clusterings = [way.codes for way in find_clusters(spec, groups)]
+    if cut := dict.fromkeys(cut_terms(spec, clusterings) + cut_terms(classical.spec, clusterings)):
+        warn(
+            f"The clusters cut through the random effects of {listing(cut)}, so the test can "
+            "reject too often. Name those factors in groups."
+        )
+    return clusterings
+
+
+def _require_same_model(classical: Column, robust: Column) -> None:
+    assert classical.fit and robust.fit
+    one, other = classical.fit.design, robust.fit.design
+    if odd := sorted(set(classical.names) ^ set(robust.names)):
+        problem = f"only one of them has {listing(odd)}"
+    elif one.nobs != other.nobs:
+        problem = f"they have {one.nobs} and {other.nobs} rows"
+    else:
+        order = [list(classical.names).index(name) for name in robust.names]
+        pairs = {
+            "responses, or the order of their rows,": (one.endog, other.endog),
+            "predictors": (one.exog[:, order], other.exog),
+            "offsets": [0 if each.offset is None else each.offset for each in (one, other)],
+            "weights": [1 if each.weights is None else each.weights for each in (one, other)],
+        }
+        problem = next(
+            (f"their {what} differ" for what, (a, b) in pairs.items() if not _equal(a, b)), ""
+        )
+    if problem:
+        raise ValueError(f"difference_test needs two fits of one model and data, but {problem}.")
+
+
+def _equal(one: Any, other: Any) -> bool:
+    """Allow for the rounding by which formula libraries differ."""
+    return bool(np.all(np.abs(one - other) <= 1e-10 * np.abs(np.atleast_1d(one)).max(axis=0)))
