@@ -91,11 +91,35 @@ def test_callers_variables(data):
         rlmm("y ~ double(x) + (1|g)", data, eval_env=-1)
 
 
-@pytest.mark.parametrize("structure", ["", "diag", "cs", "ar1"])
+@pytest.mark.parametrize("structure", ["", "diag", "cs"])
 def test_no_replication(structure):
     with pytest.raises(ValueError, match="confounded with the residual"):
         rlmm(f"y ~ {structure}(0 + visit|g)", panel(300, 4))
     assert rlmm(f"y ~ {structure}(0 + visit|g)", panel(30, 8)).nobs == 240
+
+
+@pytest.mark.parametrize(
+    ("terms", "fewest"),
+    [
+        ("ar1(0 + visit|g)", 3),
+        ("ar1(0 + visit|g, hom=False)", 3),
+        ("(1|g) + ar1(0 + visit|g)", 4),
+    ],
+)
+def test_serial_correlation_needs_occasions_not_replicates(terms, fewest):
+    data = panel(300, 4)
+    assert rlmm(f"y ~ {terms}", data[data.visit <= f"v{fewest}"]).nobs == 300 * fewest
+    with pytest.raises(ValueError, match="confounded with the residual"):
+        rlmm(f"y ~ {terms}", data[data.visit < f"v{fewest}"])
+
+
+def test_serial_correlation_needs_two_lags():
+    data = panel(300, 4)
+    start = data.g % 3
+    occasion = data.index % 4
+    with pytest.raises(ValueError, match="confounded with the residual"):
+        rlmm("y ~ ar1(0 + visit|g)", data[(occasion == start) | (occasion == start + 1)])
+    assert rlmm("y ~ ar1(0 + visit|g)", data[(occasion == start) | (occasion == 3)]).nobs == 600
 
 
 def test_effects_that_never_meet(data):

@@ -102,10 +102,11 @@ def _diagnose(terms: list[Term], codes: Array, rows: Array | slice) -> tuple[boo
         visible = values > _TOLERANCE * values.max()
         return vectors[:, visible].T @ span, values[visible], len(directions)
 
-    # The estimator updates cs and ar1 as if unstructured, so that wider family must leave room.
+    # Only differences between its variances could tell cs from the residual, so the wider,
+    # unstructured family must leave room. The decay of ar1 tells it apart from three occasions on.
     span, values, n_parameters = seen(relaxed=True)
     confounded = np.sum((span @ trace) ** 2 / values) > len(z) * (1 - 1e-9)
-    if any(term.structure != "unstructured" for term in terms):
+    if any(term.structure == "cs" for term in terms):
         _, values, n_parameters = seen(relaxed=False)
     return bool(confounded), len(values) < n_parameters
 
@@ -140,7 +141,7 @@ def _directions(term: Term, relaxed: bool) -> list[Array]:
     if term.dim == 1:
         return [np.eye(len(term.parts))]
     unit = np.eye(term.dim)
-    if relaxed or term.structure == "unstructured":
+    if term.structure == "unstructured" or (relaxed and term.structure == "cs"):
         pairs = itertools.combinations_with_replacement(unit, 2)
         return [np.outer(a, b) + np.outer(b, a) for a, b in pairs]
     lag = np.abs(np.subtract.outer(np.arange(term.dim), np.arange(term.dim)))
