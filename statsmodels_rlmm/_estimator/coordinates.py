@@ -2,8 +2,7 @@
 
 A parametrisation turns the two sides of the equation into an *update*: the change in the
 coordinates that one fixed-point step would make. Variances are on a log scale. One that collapses
-is held at a tiny floor, where the other equations keep their meaning. A term's *signal* is the mean
-of ``I - C_kk``: the share of a block's variance that the data reveal.
+is held at a tiny floor, where the other equations keep their meaning.
 """
 
 from __future__ import annotations
@@ -12,12 +11,14 @@ import numpy as np
 
 from .._common.design import Array
 from .._solver import blocks
+from .consistency.block_ratios import BlockMoments
+from .equations import TermEquation
 from .problem import WorkingTerm
 from .shapes import Patterned, Unstructured, drop_small_pivots
 
-# In units of a term's sampling variance: a variance below _COLLAPSED is held at _FLOOR.
-_COLLAPSED = 1e-6
-_FLOOR = 1e-8
+# In units of a term's sampling variance: a variance below COLLAPSED is held at FLOOR.
+COLLAPSED = 1e-6
+FLOOR = 1e-8
 _EDGE = 10.0  # a correlation coordinate beyond half of this is held there
 _LONGEST_UPDATE = 3  # a projection that lands on the edge would give an infinite one
 _LEAST_RATIO = 1e-3  # of the two sides; effects that are all 0 would give an infinite update
@@ -29,8 +30,8 @@ class LogCholesky:
     def __init__(self, shape: Unstructured, unit: float) -> None:
         self.shape, self.sampling_variance, self.size = shape, unit, shape.size
         self.logarithmic = shape.rows == shape.columns
-        self._floor = np.sqrt(_FLOOR * unit)
-        self._collapsed = np.sqrt(_COLLAPSED * unit)
+        self._floor = np.sqrt(FLOOR * unit)
+        self._collapsed = np.sqrt(COLLAPSED * unit)
 
     def coordinates(self, factor: Array) -> Array:
         """Return the coordinates of a lower factor, holding any collapsed column."""
@@ -61,11 +62,11 @@ class LogCholesky:
         entries = self.shape.parameters(self.factor(coordinates))
         return np.where(self.logarithmic, 1, self.shape.units(entries, self.sampling_variance))
 
-    def update(self, coordinates: Array, observed: Array, expected: Array, signal: Array) -> Array:
+    def update(self, coordinates: Array, sides: TermEquation, moments: BlockMoments) -> Array:
         """Return the scoring step. Where U_jj is held, its entry's sign says whether to free it."""
-        factor = self.factor(coordinates)
-        turn, growth = _scoring_step(self._held(coordinates), observed, expected, signal)
-        update = self.shape.parameters(factor @ turn)
+        held = self._held(coordinates)
+        turn, growth = _scoring_step(held, sides.observed, sides.expected, moments.signal)
+        update = self.shape.parameters(self.factor(coordinates) @ turn)
         update[self.logarithmic] = growth
         return update
 
@@ -104,7 +105,7 @@ class LogPatterned:
         return self.shape.factor(self._parameters(coordinates))
 
     def settle(self, coordinates: Array) -> Array:
-        edge = np.append(np.full(self.size - 1, np.log(_FLOOR * self.sampling_variance) / 2), _EDGE)
+        edge = np.append(np.full(self.size - 1, np.log(FLOOR * self.sampling_variance) / 2), _EDGE)
         edge[-1] *= np.sign(coordinates[-1])
         return np.where(self._held(coordinates), edge, coordinates)
 
@@ -121,7 +122,10 @@ class LogPatterned:
     def units(self, coordinates: Array) -> Array:
         return np.ones(self.size)
 
-    def update(self, coordinates: Array, observed: Array, expected: Array, signal: Array) -> Array:
+    def update(self, coordinates: Array, sides: TermEquation, moments: BlockMoments) -> Array:
+        return self._update(coordinates, sides.observed, sides.expected, moments.signal)
+
+    def _update(self, coordinates: Array, observed: Array, expected: Array, signal: Array) -> Array:
         """Project the unstructured update onto the structure."""
         if self._is_one_column(coordinates):
             return self._column_update(coordinates, observed, expected, signal)
@@ -143,7 +147,7 @@ class LogPatterned:
         if not self._likelihood:
             if self._is_one_column(coordinates):
                 return np.append((observed - expected)[0] @ self._stretches(coordinates), 0)
-            return self.update(coordinates, observed, expected, expected)
+            return self._update(coordinates, observed, expected, expected)
         undo = np.linalg.inv(self.factor(coordinates))
         jacobian = self.shape.jacobian(self._parameters(coordinates))
         return np.einsum("aij,ij->a", jacobian, undo.T @ (observed - expected) @ undo)
@@ -198,7 +202,7 @@ class LogPatterned:
         return np.append(2 * np.log(np.maximum(parameters[:-1], 1e-30)), np.arctanh(place))
 
     def _held(self, coordinates: Array) -> Array:
-        small = coordinates[:-1] <= np.log(_COLLAPSED * self.sampling_variance) / 2
+        small = coordinates[:-1] <= np.log(COLLAPSED * self.sampling_variance) / 2
         return np.append(small, abs(coordinates[-1]) >= _EDGE / 2)
 
 
@@ -214,7 +218,7 @@ def parametrise(term: WorkingTerm, likelihood: bool = False) -> Parametrisation:
 
 def plain_update(factor: Array, observed: Array, expected: Array) -> Array:
     """Return the fixed-point update ``U chol(observed) chol(expected)^-1``."""
-    return np.tril(factor @ _root(observed) @ np.linalg.inv(_root(expected)))
+    return factor @ _root(observed) @ np.linalg.inv(_root(expected))
 
 
 def _root(matrix: Array) -> Array:

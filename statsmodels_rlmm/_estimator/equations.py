@@ -148,6 +148,7 @@ class TermEquation:
         self._shape_weight, self._size_weight = variance_weights(*self._weighting)
         self.observed = (self._shape_weight * effects) @ effects.T
         self.expected = variance @ self._size_weight
+        self.count = float(self._size_weight.sum())
 
     def summands(self, by_observed: Array, by_expected: Array) -> tuple[Array, Array]:
         """Split m linear functions of the sides, given by symmetric (m, dim, dim) gradients.
@@ -161,3 +162,24 @@ class TermEquation:
         radial = shape_slope * observed + size_slope * expected
         slopes = 2 * (radial[:, None] * self._whitened + self._shape_weight * pushed)
         return self._shape_weight * observed + self._size_weight * expected, slopes
+
+
+class ScoreEquation(TermEquation):
+    """The term equation with the score ``(I - C) u + C W(|u|^2) u / lambda_b`` in place of u.
+
+    `inverse` is each block's C_kk. Unlike u, the score is nearly normal however weak the signal.
+    """
+
+    def __init__(
+        self, method: Method, term: int, effects: Array, variance: Array, inverse: Array
+    ) -> None:
+        norm, dim = method.norms.b[term], len(effects)
+        weights = block_weight(norm, np.square(effects).sum(0), dim)
+        across, along = (each / norm.moments(dim)[0] - 1 for each in weights)
+        self._inverse, self._excess = inverse, (effects, across, along)
+        super().__init__(method, term, effects + blocks.apply(inverse, across * effects), variance)
+
+    def summands(self, by_observed: Array, by_expected: Array) -> tuple[Array, Array]:
+        shares, slopes = super().summands(by_observed, by_expected)
+        through = blocks.apply(block_stiffness(*self._excess), blocks.apply(self._inverse, slopes))
+        return shares, slopes + through

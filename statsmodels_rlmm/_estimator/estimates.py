@@ -25,6 +25,7 @@ class Estimates:
     singular: bool
     n_iter: int
     llf: float | None = None
+    reliability: tuple[float, ...] | None = None  # per term, if the iteration left it behind
 
     def effects(self, term: int) -> Array:
         """Return a term's predicted effects, (blocks, dim)."""

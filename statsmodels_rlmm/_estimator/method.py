@@ -13,17 +13,23 @@ from .problem import Regression
 class Method:
     """An estimator. "ML" and "REML" go with least-squares norms."""
 
-    name: str  # "DAStau", "DASvar", "REML" or "ML"
+    name: str  # "DAStau", "DASscore", "DASvar", "REML" or "ML"
     norms: NormSet
     design_weights: Array | None = None
     size_obr: bool = False
     integration: str = "hermite"
     maxiter: int = 300
     tol: float = 1e-7
+    automatic: bool = False  # whether method="auto" chose the name
 
     @property
     def classical(self) -> bool:
         return self.name in ("REML", "ML")
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether the term equations are scores, like REML's, so that zero does not attract."""
+        return self.name not in ("DAStau", "DASvar")
 
     @property
     def redescends(self) -> bool:

@@ -82,6 +82,7 @@ class Patterned:
         lags = np.abs(np.subtract.outer(np.arange(dim), np.arange(dim)))
         self._powers = lags if structure == "ar1" else np.minimum(lags, 1)
         low, high = (-_AR1_LIMIT, _AR1_LIMIT) if structure == "ar1" else (-1 / (dim - 1), 1.0)
+        self.limits = low, high
         self._middle, self._reach = (high + low) / 2, (high - low) / 2
 
     def factor(self, parameters: Array) -> Array:
@@ -129,8 +130,11 @@ class Patterned:
         """Return the matrix ``rho**|i - j|`` of AR(1), or that with rho off the diagonal."""
         return correlation[..., None, None] ** self._powers
 
+    def correlation(self, parameters: Array) -> Array:
+        return self._middle + self._reach * np.sin(parameters[..., -1])
+
     def _correlations(self, parameters: Array) -> Array:
-        return self.correlations(self._middle + self._reach * np.sin(parameters[..., -1]))
+        return self.correlations(self.correlation(parameters))
 
 
 Shape = Unstructured | Patterned

@@ -7,7 +7,8 @@ border to the effects' Jacobian H:
     [  C'  D ]  sigma's and the terms' equations
 
 C is analytic. B and D, with tau and T moving along, are central differences in the few variance
-parameters, so the cost is linear in the rows.
+parameters, so the cost is linear in the rows. DASscore's observed variances of the pulls are
+further parameters, each with the equation ``sum of (top - noise * bottom) = 0``.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ import numpy as np
 
 from .._common.design import Array
 from .._estimator.consistency.linearisation import Calibration, Linearised, Lineariser
-from .._estimator.equations import ScaleEquation, TermEquation
+from .._estimator.equations import ScaleEquation
 from .._solver import blocks
 from ..norms._kernel import Kernel
 from .effects_jacobian import EffectsJacobian
@@ -57,29 +58,39 @@ class Jacobian:
         self.size = 1 + sum(int(free.sum()) for free in self._free)
 
         linearised = lineariser.at(effects.factors)
+        noise = lineariser.observe(linearised, effects.psi, effects.force)
+        if len(noise):
+            linearised = lineariser.at(effects.factors, noise)
         calibration = lineariser.calibrate(linearised)
-        sides = self._term_equations(effects.unknowns, linearised, calibration)
-        self._sigma_summands, self._sigma_slopes = self._sigma_equation(
-            effects.standardised, calibration.tau
+        self._probes = np.array(
+            [effects.hessian.solve(row) for row in self._gradients(linearised, calibration, noise)]
         )
-        self._term_summands: list[Array] = []
-        gradients = [-self.problem.score(effects.factors, self._sigma_slopes)[None]]
-        for t, side in enumerate(sides):
-            summands, slopes = self._differentiate_term(t, side)
-            self._term_summands.append(summands)
-            gradients.append(np.zeros((len(slopes), len(effects.unknowns))))
-            gradients[-1][:, self.problem.terms[t].positions] = slopes
-        self._probes = np.array([effects.hessian.solve(row) for row in np.vstack(gradients)])
 
-        def equations(sigma: float, coordinates: list[Array], factors: list[Array]) -> Array:
-            state = (linearised, calibration) if sigma != effects.sigma else None
-            return self._projected_equations(effects.sigma / sigma, coordinates, factors, state)
+        def equations(
+            sigma: float, coordinates: list[Array], factors: list[Array], noise: Array = noise
+        ) -> Array:
+            if sigma != effects.sigma:
+                state = linearised, calibration
+            else:
+                moved = lineariser.at(factors, noise)
+                state = (
+                    moved,
+                    calibration if factors is effects.factors else lineariser.calibrate(moved),
+                )
+            return self._projected_equations(
+                effects.sigma / sigma, coordinates, factors, noise, *state
+            )
 
-        border = self._differentiate(equations).T
-        n_fixed = self.problem.layout.n_fixed
-        self._fixed_border = border[:n_fixed]
+        columns, point = [*self._differentiate(equations)], (effects.coordinates, effects.factors)
+        for step in _STEP * np.eye(len(noise)):
+            up, down = (equations(effects.sigma, *point, noise + h) for h in (step, -step))
+            columns.append((up - down) / (2 * _STEP))
+        border, n_fixed = np.array(columns).T, self.problem.layout.n_fixed
+        self._fixed_border = border[:n_fixed, : self.size]
         sizes = np.abs(border[n_fixed:]).max(axis=1) + 1e-300
-        self._response = -np.linalg.pinv(border[n_fixed:] / sizes[:, None], 1e-11) / sizes
+        self._response = (
+            -np.linalg.pinv(border[n_fixed:] / sizes[:, None], 1e-11)[: self.size] / sizes
+        )
 
     def derivative(self, function: Callable[[float, list[Array]], Array]) -> Array:
         """Differentiate ``function(sigma, working factors)``; the parameter is the first axis."""
@@ -99,8 +110,8 @@ class Jacobian:
     def variance_influence(self) -> Array:
         """``-J^-1 f_i`` for the variance parameters, (size, n); f_i is row i's share of F."""
         scores = self.effects.row_scores(self._probes)
-        scores[0] += self._sigma_summands
-        scores[1:] += np.vstack(
+        scores[: len(self._row_summands)] += self._row_summands
+        scores[len(self._row_summands) :] += np.vstack(
             [self.effects.share(*pair) for pair in enumerate(self._term_summands)]
         )
         return self._response @ scores
@@ -114,7 +125,7 @@ class Jacobian:
         """Return the derivatives in y of the fixed effects, (p, n), and variance parameters."""
         effects = self.effects
         variance = effects.along_rows(self._probes) * effects.slope
-        variance[0] += self._sigma_slopes
+        variance[: len(self._row_slopes)] += self._row_slopes
         variance = self._response @ variance
         fixed = effects.fixed_pulls * effects.slope
         fixed = effects.fixed_units @ (fixed + self._fixed_border @ variance)
@@ -140,47 +151,58 @@ class Jacobian:
                 slopes.append((values[0] - values[1]) / (2 * _STEP))
         return np.array(slopes)
 
+    def _gradients(self, linearised: Linearised, calibration: Calibration, noise: Array) -> Array:
+        """Return C', with the rows' equations before each term's, and keep their summands."""
+        effects, problem = self.effects, self.problem
+        ratios = self.lineariser.noise_ratios(linearised, effects.psi, effects.force)
+        misfits = [top - each * bottom for each, (top, bottom) in zip(noise, ratios, strict=True)]
+        rows = [self._sigma_equation(effects.standardised, calibration.tau)]
+        rows += [(misfit, 2 * effects.psi * effects.slope) for misfit in misfits[:1]]
+        self._row_summands, self._row_slopes = map(np.array, zip(*rows, strict=True))
+        gradients = [-problem.score(effects.factors, self._row_slopes)]
+        self._term_summands: list[Array] = []
+        for t, (term, coordinates) in enumerate(self._terms):
+            place = problem.terms[t].positions
+            sides = self.lineariser.term_equation(
+                linearised, calibration, t, effects.unknowns[place]
+            )
+            maps = term.residual_slopes(coordinates, sides.observed, sides.expected)
+            summands, slopes = sides.summands(*(each[self._free[t]] for each in maps))
+            if misfits:
+                summands = np.vstack([summands, misfits[1 + t]])
+                slopes = np.vstack([slopes, 2 * effects.penalise(effects.force)[None, place]])
+            self._term_summands.append(summands)
+            gradients.append(np.zeros((len(slopes), len(effects.unknowns))))
+            gradients[-1][:, place] = slopes
+        return np.vstack(gradients)
+
     def _projected_equations(
         self,
         shrink: float,
         coordinates: list[Array],
         factors: list[Array],
-        state: tuple[Linearised, Calibration] | None,
+        noise: Array,
+        linearised: Linearised,
+        calibration: Calibration,
     ) -> Array:
         """Return the equations with the effects eliminated, the fixed effects' rows first."""
-        effects, problem = self.effects, self.problem
-        if state is None:
-            linearised = self.lineariser.at(factors)
-            state = linearised, self.lineariser.calibrate(linearised)
+        effects, problem, lineariser = self.effects, self.problem, self.lineariser
         unknowns = shrink * effects.unknowns
         standardised = problem.residuals(factors, effects.sigma * effects.unknowns)
         standardised *= shrink / effects.sigma
-        # The effects equations are linearised in psi, to agree with H at a kink.
-        score = effects.score(factors, standardised - effects.standardised)
-        score -= effects.penalise(unknowns - effects.unknowns)
-        values = [self._sigma_equation(standardised, state[1].tau)[0].sum(keepdims=True)]
-        for t, side in enumerate(self._term_equations(unknowns, *state)):
-            residual = effects.parametrisations[t].residual(
-                coordinates[t], side.observed, side.expected
-            )
-            values.append(residual[self._free[t]])
-        return np.hstack([effects.fixed_rows @ score, np.hstack(values) + self._probes @ score])
+        # The pulls are linearised, to agree with H at a kink.
+        psi = effects.psi + effects.slope * (standardised - effects.standardised)
+        force = effects.force + effects.penalise(unknowns - effects.unknowns)
+        score = problem.score(factors, psi) - force
+        pairs = zip(noise, lineariser.noise_ratios(linearised, psi, force), strict=True)
+        misfits = [top.sum() - each * bottom.sum() for each, (top, bottom) in pairs]
+        values = [self._sigma_equation(standardised, calibration.tau)[0].sum(), *misfits[:1]]
+        for t, (term, _) in enumerate(self._terms):
+            own = unknowns[problem.terms[t].positions]
+            sides = lineariser.term_equation(linearised, calibration, t, own)
+            residual = term.residual(coordinates[t], sides.observed, sides.expected)
+            values += [*residual[self._free[t]], *misfits[1 + t : 2 + t]]
+        return np.hstack([effects.fixed_rows @ score, values + self._probes @ score])
 
     def _sigma_equation(self, standardised: Array, tau: Array) -> tuple[Array, Array]:
         return sigma_summands(self.method.norms.sigma_e, self.effects.eta, standardised, tau)
-
-    def _term_equations(
-        self, unknowns: Array, linearised: Linearised, calibration: Calibration
-    ) -> list[TermEquation]:
-        return [
-            TermEquation(
-                self.method, t, unknowns[term.positions], calibration.block_variance(linearised, t)
-            )
-            for t, term in enumerate(self.problem.terms)
-        ]
-
-    def _differentiate_term(self, term: int, side: TermEquation) -> tuple[Array, Array]:
-        """Return each block's summand, (equations, blocks), and its gradient in the block."""
-        parametrisation, coordinates = self._terms[term]
-        maps = parametrisation.residual_slopes(coordinates, side.observed, side.expected)
-        return side.summands(*(each[self._free[term]] for each in maps))

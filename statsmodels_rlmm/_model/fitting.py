@@ -113,10 +113,12 @@ class FitMethods(Model):
         """
         _refuse_unknown(self.fit, unknown)
         spec = self._spec
-        check_choice("method", method, ("DAStau", "DASvar"))
+        check_choice("method", method, ("DAStau", "DASvar", "DASscore"))
         check_choice("integration", integration, ("hermite", "accurate"))
         groups, dims = [t.group for t in spec.terms], [len(t.columns) for t in spec.terms]
         norms = resolve_norms(setting, rho_e, rho_b, rho_sigma_e, rho_sigma_b, groups, dims)
+        if method == "DASscore":
+            integration = "accurate"
         if integration == "accurate" and method == "DASvar":
             raise ValueError("integration has no effect with 'DASvar'; use method='DAStau'.")
         if (size_obr := check_flag("size_obr", size_obr)) and max(dims) == 1:

@@ -26,7 +26,17 @@ class BlockMoments:
 
     inverse: Array  # C_kk, which is lambda_b L_k
     spread: Array  # S_kk
-    variance: Array  # DASvar's T_k
+    variance: Array  # DASvar's T_k, or DASscore's
+
+    @cached_property
+    def signal(self) -> Array:
+        """The mean of ``I - C_kk``: the share of a block's variance that the data reveal."""
+        return np.eye(len(self.inverse)) - self.inverse.mean(-1)
+
+    @property
+    def reliability(self) -> float:
+        """The least signal in any direction."""
+        return max(float(np.linalg.eigvalsh(self.signal)[0]), 0.0)
 
     @cached_property
     def root(self) -> Array:

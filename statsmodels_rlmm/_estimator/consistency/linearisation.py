@@ -7,8 +7,9 @@ of the inverse, so one complex-step factorisation gives both. Neither depends on
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,11 +17,13 @@ from ..._common.design import Array
 from ..._solver import (
     COMPLEX_STEP,
     Factorization,
+    Gram,
     SelectedInverse,
     blocks,
     cross_products,
     selected_inverse,
 )
+from ..equations import TermEquation
 from ..method import Method
 from ..problem import Problem
 from .block_ratios import BlockMoments
@@ -30,9 +33,9 @@ from .block_ratios import BlockMoments
 class Linearised:
     """The linearisation at one value of the factors."""
 
-    inverse: SelectedInverse
     terms: list[BlockMoments]
     dof: float  # n minus the trace of the hat matrix
+    inverse: Callable[[], SelectedInverse]  # of `Lineariser.system`
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,49 +66,83 @@ class Lineariser:
     known_fixed = False  # whether the fixed effects count as known, as in maximum likelihood
 
     def __init__(self, problem: Problem, method: Method) -> None:
-        self.problem, self.method = problem, method
+        self.problem, self.method, eta = problem, method, method.design_weights
         self._lambda, self._nu = method.norms.e.moments(1)
         self._moments = [method.norms.b[t].moments(w.dim) for t, w in enumerate(problem.terms)]
-        self._noise = [(self._lambda / lam) ** 2 * nu for lam, nu in self._moments]
-        eta, self._gram = method.design_weights, problem.gram
-        self._penalties = None
+        self._nobs = problem.layout.nobs if eta is None else np.count_nonzero(eta)
+        # The variances of psi_e and of each term's gamma W u.
+        pulls = [(self._lambda / lam) ** 2 * nu for lam, nu in self._moments]
+        self._noise = np.array([self._nu, *pulls])
         # With one norm throughout and scalar blocks, S is a multiple of M.
-        if eta is not None or not np.allclose(self._noise, self._nu, rtol=1e-12, atol=0):
-            step = 1j * COMPLEX_STEP
-            first = problem.gram if eta is None else cross_products(problem.layout, eta)
-            second = problem.gram if eta is None else cross_products(problem.layout, eta**2)
-            self._gram = first.map(lambda a, b: a + step * self._nu * b, second)
-            pairs = zip(self._noise, problem.terms, strict=True)
-            by_term = [(1 + step * noise) * blocks.identity(term.dim) for noise, term in pairs]
-            self._penalties = problem.by_part(by_term)
+        self._is_multiple = eta is None and np.allclose(pulls, self._nu, rtol=1e-12, atol=0)
 
     def system(self, factors: Sequence[Array]) -> Factorization:
         """Return a factorisation whose results `split` turns into those of M and S."""
         problem = self.problem
-        return Factorization(problem.layout, self._gram, problem.by_part(factors), self._penalties)
+        gram, penalties = (problem.gram, None) if self._is_multiple else self._theoretical
+        return Factorization(problem.layout, gram, problem.by_part(factors), penalties)
 
     def split(self, entries: Array) -> tuple[Array, Array]:
         """Turn entries of the inverse, or linear functions of them, into those of M and of S."""
-        if self._penalties is None:
+        if not np.iscomplexobj(entries):
             return entries / self._lambda, entries * (self._nu / self._lambda**2)
         return entries.real / self._lambda, entries.imag / (-COMPLEX_STEP * self._lambda**2)
 
-    def at(self, factors: Sequence[Array]) -> Linearised:
-        layout, known = self.problem.layout, self.known_fixed
-        inverse = selected_inverse(self.system(factors), known_fixed=known)
-        dof = float(layout.nobs - (not known) * layout.n_fixed)
+    def at(self, factors: Sequence[Array], noise: Array | None = None) -> Linearised:
+        """Linearise. Only a method that observes its `noise` has a use for it."""
+        inverse = selected_inverse(self.system(factors), known_fixed=self.known_fixed)
         terms = []
         for entries in self.problem.inverse_blocks(inverse):
             own, spread = np.ascontiguousarray(entries.real), self.split(entries)[1]
-            identity = blocks.identity(len(own))
-            terms.append(BlockMoments(own, spread, (identity - own) + (spread - own)))
-            dof -= float(np.trace(identity - own).sum())
-        return Linearised(inverse, terms, max(dof, 1e-8))
+            terms.append(
+                BlockMoments(own, spread, (blocks.identity(len(own)) - own) + (spread - own))
+            )
+        return Linearised(terms, self._dof(terms), lambda: inverse)
+
+    def noise_ratios(
+        self, linearised: Linearised, psi: Array, force: Array
+    ) -> list[tuple[Array, Array]]:
+        """Return the summands above and below the line of each observed variance, if any."""
+        return []
+
+    def observe(self, linearised: Linearised, psi: Array, force: Array) -> Array:
+        """Return the `noise` of the given ``eta psi_e`` and ``gamma W u``."""
+        ratios = self.noise_ratios(linearised, psi, force)
+        return np.array([top.sum() / max(bottom.sum(), 1e-12) for top, bottom in ratios])
+
+    def term_equation(
+        self, linearised: Linearised, calibration: Calibration, term: int, effects: Array
+    ) -> TermEquation:
+        return TermEquation(
+            self.method, term, effects, calibration.block_variance(linearised, term)
+        )
+
+    def _dof(self, terms: Sequence[BlockMoments]) -> float:
+        used = sum(np.trace(each.signal) * each.inverse.shape[-1] for each in terms)
+        return max(self._nobs - (not self.known_fixed) * self.problem.layout.n_fixed - used, 1e-8)
+
+    @cached_property
+    def _grams(self) -> tuple[Gram, Gram]:
+        problem, eta = self.problem, self.method.design_weights
+        if eta is None:
+            return problem.gram, problem.gram
+        return cross_products(problem.layout, eta), cross_products(problem.layout, eta**2)
+
+    @cached_property
+    def _theoretical(self) -> tuple[Gram, list[Array]]:
+        return self._perturbed(self._noise)
+
+    def _perturbed(self, noise: Array) -> tuple[Gram, list[Array]]:
+        """Return the cross-products and penalties whose inverse has S as its complex step."""
+        steps, (first, second) = 1j * COMPLEX_STEP * noise, self._grams
+        pairs = zip(steps[1:], self.problem.terms, strict=True)
+        by_term = [(1 + step) * blocks.identity(term.dim) for step, term in pairs]
+        return first.map(lambda a, b: a + steps[0] * b, second), self.problem.by_part(by_term)
 
     def calibrate(self, linearised: Linearised, tol: float = 1e-9) -> Calibration:
         """Compute tau and T, the latter to within `tol`."""
         norms, eta = self.method.norms, self.method.design_weights
-        leverage, spread = self.split(linearised.inverse.row_forms())
+        leverage, spread = self.split(linearised.inverse().row_forms())
         if eta is not None:
             leverage *= eta
         variance = 1 - 2 * self._lambda * leverage + spread

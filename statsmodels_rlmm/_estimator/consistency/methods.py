@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._common.design import Array
+from ..._solver import Factorization, SelectedInverse, blocks, selected_inverse
+from ..equations import ScoreEquation, TermEquation
 from ..method import Method
 from ..problem import Problem
-from .block_ratios import BlockCalibrator
-from .linearisation import Linearised, Lineariser
+from .block_ratios import BlockCalibrator, BlockMoments
+from .linearisation import Calibration, Linearised, Lineariser
 from .scalar_tau import scalar_tau
 
 _LEAST_VARIANCE = 0.01  # DASvar's approximation can be negative for a row of high leverage
@@ -33,9 +37,12 @@ class DASvar(Lineariser):
 class DAStau(Lineariser):
     """tau and T give each linearised summand of the variance equations the expectation zero."""
 
+    _tabulated = False  # whether tau is interpolated even for a few rows
+
     def _row_variance(self, variance: Array, leverage: Array, spread: Array) -> Array:
         norms, noise = self.method.norms, np.sqrt(np.maximum(spread - self._nu * leverage**2, 0))
-        variance *= scalar_tau(norms.e, norms.sigma_e, self.method.integration)(leverage, noise)
+        ratio = scalar_tau(norms.e, norms.sigma_e, self.method.integration)
+        variance *= ratio(leverage, noise, self._tabulated)
         return np.minimum(variance, 1)
 
     def _block_ratio(self, linearised: Linearised, index: int, tol: float) -> Array | None:
@@ -60,7 +67,60 @@ class DAStau(Lineariser):
         }
 
 
-_METHODS = {"REML": Lineariser, "ML": MaximumLikelihood, "DASvar": DASvar, "DAStau": DAStau}
+class DASscore(DAStau):
+    """DAStau's tau, and a term equation in the blocks' scores, with their variance
+
+    ``T_k = (I - C_kk)**2 + S_kk - nu_b L_k**2``. In S and here, each nu has its observed value.
+    """
+
+    _tabulated = True
+
+    def at(self, factors: Sequence[Array], noise: Array | None = None) -> Linearised:
+        problem, noise = self.problem, self._noise if noise is None else noise
+        gram, penalties = self._perturbed(noise)
+        system = Factorization(problem.layout, gram, problem.by_part(factors), penalties)
+        inverse, terms = selected_inverse(system), []
+        for entries, pull in zip(problem.inverse_blocks(inverse), noise[1:], strict=True):
+            own, spread = np.ascontiguousarray(entries.real), self.split(entries)[1]
+            signal = blocks.identity(len(own)) - own
+            others = spread - pull / self._lambda**2 * blocks.product(own, own)
+            terms.append(BlockMoments(own, spread, blocks.product(signal, signal) + others))
+
+        def theoretical() -> SelectedInverse:
+            if self._is_multiple:
+                return replace(inverse, pattern=inverse.pattern.map(np.real))
+            return selected_inverse(self.system(factors))
+
+        return Linearised(terms, self._dof(terms), theoretical)
+
+    def noise_ratios(
+        self, linearised: Linearised, psi: Array, force: Array
+    ) -> list[tuple[Array, Array]]:
+        eta, share = self.method.design_weights, linearised.dof / self._nobs
+        counts = np.broadcast_to(share, psi.shape) if eta is None else share * np.square(eta)
+        ratios = [(np.square(psi), counts)]
+        for term, moments in zip(self.problem.terms, linearised.terms, strict=True):
+            signal = term.dim - np.trace(moments.inverse)
+            ratios.append((np.square(force[term.positions]).sum(0), signal))
+        return ratios
+
+    def term_equation(
+        self, linearised: Linearised, calibration: Calibration, term: int, effects: Array
+    ) -> TermEquation:
+        moments = linearised.terms[term]
+        return ScoreEquation(self.method, term, effects, moments.variance, moments.inverse)
+
+    def _block_ratio(self, linearised: Linearised, index: int, tol: float) -> None:
+        return None
+
+
+_METHODS = {
+    "REML": Lineariser,
+    "ML": MaximumLikelihood,
+    "DASvar": DASvar,
+    "DAStau": DAStau,
+    "DASscore": DASscore,
+}
 
 
 def lineariser_of(problem: Problem, method: Method) -> Lineariser:

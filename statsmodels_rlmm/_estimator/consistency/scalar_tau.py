@@ -28,8 +28,8 @@ class ScalarTau:
         self._spacing = 1 / (_CELLS * self._lambda)
         self._table = np.full((_CELLS + 2) * _COLUMNS, np.nan)  # filled as cells are met
 
-    def __call__(self, leverage: Array, noise: Array) -> Array:
-        if len(leverage) <= _EXACT:
+    def __call__(self, leverage: Array, noise: Array, tabulated: bool = False) -> Array:
+        if len(leverage) <= _EXACT and not tabulated:
             pairs, inverse = np.unique(np.round(leverage + 1j * noise, 12), return_inverse=True)
             return self.solve(pairs.real, pairs.imag)[inverse]
         ratios = np.empty(len(leverage))

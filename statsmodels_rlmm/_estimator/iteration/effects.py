@@ -57,6 +57,8 @@ class Effects:
     ----------
     unknowns, residuals : ndarray
         The current state, in the units of the response.
+    psi, force : ndarray
+        ``eta psi_e`` and ``gamma W u`` there, as the last step predicted them.
     change : ndarray
         The last step of the unknowns, in units of sigma.
     caution : float
@@ -71,8 +73,8 @@ class Effects:
         self.regression, self.method, self.factors = regression, method, factors
         self.unknowns, self.residuals = unknowns, regression.residuals(factors, unknowns)
         self.caution, self.distance = 0.0, np.inf
-        self.change, self._force = np.zeros((2, len(unknowns)))
-        self._psi = np.zeros(regression.layout.nobs)
+        self.change, self.force = np.zeros((2, len(unknowns)))
+        self.psi = np.zeros(regression.layout.nobs)
         self._several_roots = method.has_several_roots(regression)
 
     def step(self, factors: Sequence[Array], sigma: float) -> tuple[float, float]:
@@ -91,11 +93,11 @@ class Effects:
         self.change = change = system.solve(equation.score(factors, shift))
         self.unknowns = self.unknowns + sigma * change
         self.residuals, self.factors = self.regression.residuals(factors, self.unknowns), factors
-        self._force = equation.force + equation.penalise(change)
+        self.force = equation.force + equation.penalise(change)
         squares, largest = float(change @ change), float(np.abs(change).max())
         for part in blocks.chunks(len(old)):
             moved = (self.residuals[part] - old[part]) / sigma
-            self._psi[part] = equation.psi[part] + equation.slope[part] * moved
+            self.psi[part] = equation.psi[part] + equation.slope[part] * moved
             squares += moved @ moved
             largest = max(largest, moved.max(), -moved.min())
         self.distance = float(np.sqrt(squares / (len(old) + len(change))))
@@ -103,14 +105,14 @@ class Effects:
 
     def adopt(self, other: Effects, rows: Array, places: Array) -> None:
         """Take over the state of `other`, which solved for some rows and unknowns."""
-        self.unknowns[places], self._force[places] = other.unknowns, other._force
-        self.residuals[rows], self._psi[rows] = other.residuals, other._psi
+        self.unknowns[places], self.force[places] = other.unknowns, other.force
+        self.residuals[rows], self.psi[rows] = other.residuals, other.psi
 
     def turn(self, positions: Array, matrix: Array) -> None:
         """Express a term's effects in a new basis."""
         self.unknowns = self.unknowns.copy()
         self.unknowns[positions] = matrix @ self.unknowns[positions]
-        self._force[positions] = 0
+        self.force[positions] = 0
 
     def _least_curvature(self) -> float:
         """Reweighting keeps to the start's own root, so negative curvature waits until near it."""
@@ -122,7 +124,7 @@ class Effects:
         return min(max(self.caution, self.distance, _LEAST_SHARE), 1)
 
     def _linearise(self, sigma: float, least: float) -> EffectsEquation:
-        blend = _Blend(self._psi, self._force, least)
+        blend = _Blend(self.psi, self.force, least)
         return EffectsEquation(
             self.regression, self.method, self.residuals, self.unknowns, sigma, blend
         )

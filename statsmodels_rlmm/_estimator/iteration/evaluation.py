@@ -29,6 +29,7 @@ class Evaluator:
 
     def first(self) -> Update:
         self._point.solve_effects(_FIRST_TOL)
+        self._point.observe()
         return self._point.update()
 
     def at(self, target: Array, remaining: float, tol: float, is_final: bool) -> Update:
@@ -45,6 +46,7 @@ class Evaluator:
         allowed = min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(update.values), tol))
         if point.drift <= allowed:
             return update
+        point.observe()
         point.calibrate(max(_TOL_PER_DRIFT * point.drift, tol / 10))
         point.aim_sigma()
         return point.update()
@@ -64,4 +66,5 @@ class Evaluator:
         self._point.place(target)
         self._point.calibrate(tol)
         self._point.solve_effects(tol)
+        self._point.observe()
         return self._point.update()

@@ -9,12 +9,13 @@ import numpy as np
 from ..._common.design import Array
 from ..._solver import blocks
 from ..consistency.linearisation import Linearised, Lineariser
-from ..coordinates import parametrise
+from ..coordinates import Parametrisation, parametrise
 from ..equations import ScaleEquation, TermEquation
 from ..estimates import WorkingState
 from ..problem import Problem, ZeroScaleError
 from .effects import Effects
 from .local_steps import solve_lagging_clusters
+from .scoring import Scoring, scoring_of
 
 _FIRST_TOL = 1e-2  # of tau and T at the start
 _DISPLACEMENT = 0.1  # how far the effects' root moves, in sigmas, for a unit step of a coordinate
@@ -57,11 +58,15 @@ class Iterate:
 
     def __init__(self, lineariser: Lineariser, problem: Problem, start: WorkingState) -> None:
         self.problem, self.lineariser, self.method = problem, lineariser, lineariser.method
-        self._terms = [parametrise(term) for term in problem.terms]
+        coordinates = scoring_of if self.method.has_scores else parametrise
+        self._terms: list[Parametrisation | Scoring] = [coordinates(term) for term in problem.terms]
+        self._observed: Array | None = None  # the variances of the pulls, if the method uses them
         self._cuts = np.cumsum([1, *(term.size for term in self._terms)])[:-1]
         self.logarithmic = np.hstack([False, *(term.logarithmic for term in self._terms)])
         self._locate(self.coordinates(start.sigma, start.factors))
-        self.effects = Effects(problem, self.method, self.factors, start.unknowns)
+        unknowns = self._rotated(start.unknowns, start.factors, self.factors)
+        self.effects = Effects(problem, self.method, self.factors, unknowns)
+        self._staleness = 0.0
         self.calibrate(_FIRST_TOL)
         self.sigma_step, self.largest = 0.0, np.inf
 
@@ -71,8 +76,13 @@ class Iterate:
 
     @property
     def drift(self) -> float:
-        """How far the factors have moved since tau and T were calibrated."""
-        return float(np.abs((self.x - self._calibrated_at) / self.units)[1:].max())
+        """How far the point has moved since tau and T were calibrated."""
+        moved = np.abs((self.x - self._calibrated_at) / self.units)[1:].max()
+        return max(float(moved), self._staleness)
+
+    @property
+    def reliability(self) -> tuple[float, ...]:
+        return tuple(moments.reliability for moments in self._linearised.terms)
 
     def size(self, change: Array) -> float:
         """Return the largest entry of a change in the free coordinates, in their units."""
@@ -97,6 +107,12 @@ class Iterate:
     def calibrate(self, tol: float) -> None:
         self._calibration = self.lineariser.calibrate(self._linearised, tol)
         self._calibrated_at = self.x
+
+    def observe(self) -> None:
+        """Bring the observed variances of the pulls up to date, if the method uses them."""
+        observed = self.lineariser.observe(self._linearised, self.effects.psi, self.effects.force)
+        if len(observed):
+            self._observed, self._linearised = observed, self.lineariser.at(self.factors, observed)
 
     def solve_effects(self, tol: float) -> None:
         """Step until the effects move by less than `tol` and sigma is near its root."""
@@ -137,23 +153,39 @@ class Iterate:
         """Evaluate a term's equation at the sigma that `sigma_step` leads to."""
         effects = self.effects.unknowns[self.problem.terms[t].positions]
         effects /= np.exp(self.x[0] + self.sigma_step)
-        variance = self._calibration.block_variance(self._linearised, t)
-        return TermEquation(self.method, t, effects, variance)
+        return self.lineariser.term_equation(self._linearised, self._calibration, t, effects)
 
     def update(self) -> Update:
         values, rates = [np.array([self.sigma_step])], [np.ones(1)]
         for t, (term, piece) in enumerate(self._pieces):
-            sides, inverse = self.term_equation(t), self._linearised.terms[t].inverse
-            signal = np.eye(len(inverse)) - inverse.mean(-1)
-            values.append(term.update(piece, sides.observed, sides.expected, signal))
-            rates.append(term.rates(signal))
+            moments = self._linearised.terms[t]
+            values.append(term.update(piece, self.term_equation(t), moments))
+            rates.append(term.rates(moments.signal))
+        now = self.lineariser.observe(self._linearised, self.effects.psi, self.effects.force)
+        if len(now):  # a term's variance of pulls matters in proportion to its signal
+            signals = [
+                1,
+                *(np.trace(each.signal) / len(each.signal) for each in self._linearised.terms),
+            ]
+            changes = 1 if self._observed is None else np.abs(now - self._observed) / (1 + now)
+            self._staleness = float(np.max(changes * np.abs(signals)))
         return Update(np.concatenate(values), np.concatenate(rates))
 
     def outcome(self) -> tuple[WorkingState, Array]:
         """Return the state, with exact zeros on the boundary, and ``cov(beta) / sigma**2``."""
         factors = [term.limit(piece) for term, piece in self._pieces]
-        covariance = self.lineariser.split(self._linearised.inverse.fixed)[1]
-        return WorkingState(factors, self.effects.unknowns, self.sigma), covariance
+        covariance = self.lineariser.split(self._linearised.inverse().fixed)[1]
+        unknowns = self._rotated(self.effects.unknowns, self.factors, factors)
+        return WorkingState(factors, unknowns, self.sigma), covariance
+
+    def _rotated(self, unknowns: Array, old: list[Array], new: list[Array]) -> Array:
+        """Carry spherical effects between triangular factors and the roots that scoring uses."""
+        unknowns = unknowns.copy()
+        for term, before, after in zip(self.problem.terms, old, new, strict=True):
+            if self.method.has_scores:
+                change = np.linalg.pinv(after, 1e-12) @ before
+                unknowns[term.positions] = change @ unknowns[term.positions]
+        return unknowns
 
     def _locate(self, target: Array) -> None:
         pieces = zip(self._terms, np.split(target, self._cuts)[1:], strict=True)
@@ -166,4 +198,4 @@ class Iterate:
         self.noise = 1e-15 * max(float(np.square(u).sum()) / w.sampling_variance for u, w in sizes)
         if self.noise > _MOST_NOISE:
             raise ZeroScaleError("the fixed and random effects reproduce most values exactly")
-        self._linearised = self.lineariser.at(self.factors)
+        self._linearised = self.lineariser.at(self.factors, self._observed)

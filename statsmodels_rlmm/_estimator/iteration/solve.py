@@ -7,6 +7,7 @@ update, `Broyden` turns it into a step, and `Boundary` deals with variances near
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +35,8 @@ def solve_robust(
     if point.method.has_several_roots(problem):
         take_plain_updates(point)
     converged, n_iter = _accelerate(point, progress)
-    return to_estimates(problem, *point.outcome(), converged, n_iter)
+    estimates = to_estimates(problem, *point.outcome(), converged, n_iter)
+    return replace(estimates, reliability=point.reliability)
 
 
 def _accelerate(point: Iterate, progress: Progress | None) -> tuple[bool, int]:

@@ -1,0 +1,173 @@
+"""Fisher scoring for term equations that are scores, within the covariances that a term allows.
+
+Zero does not attract such an equation, so nothing is held on the boundary. Each update is a scoring
+step for the covariance, projected in the metric of its information. A fixed point therefore has
+REML's boundary: a direction stays at zero exactly when its score asks to go lower. Coordinates may
+stray beyond the boundary, where they stand for the nearest covariance.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..._common.design import Array
+from ..._solver import COMPLEX_STEP, blocks
+from ..consistency.block_ratios import BlockMoments
+from ..coordinates import COLLAPSED, FLOOR
+from ..equations import TermEquation
+from ..problem import WorkingTerm
+from ..shapes import Patterned, drop_small_pivots, lower_factor
+
+_NO_SIGNAL = 1e-13  # along a direction that the fixed effects absorb; its variance stays as it is
+_GRID = 21  # correlations tried before a structure's projection, which can have several minima
+_REVIVED = 0.1  # a deviation, in sampling deviations, from which a projection can leave zero
+
+
+class Scoring:
+    """An unstructured term, by the log-Cholesky factor of its covariance plus the sampling one.
+
+    That scale is logarithmic for a large variance and linear for a small one. The iteration works
+    with the symmetric root, which unlike a triangular one is continuous at the boundary.
+    """
+
+    def __init__(self, term: WorkingTerm) -> None:
+        self.shape, self.size, self._unit = term.shape, term.shape.size, term.sampling_variance
+        self.logarithmic = np.zeros(self.size, bool)  # no coordinate needs the boundary's rules
+        self._shift = self._unit * np.eye(term.dim)
+        self._floor, self._rank = FLOOR * self._shift, term.dim
+
+    def coordinates(self, factor: Array) -> Array:
+        lower = lower_factor(np.hstack([factor, np.sqrt(self._shift)]))
+        np.fill_diagonal(lower, np.log(np.diag(lower)))
+        return self.shape.parameters(lower)
+
+    def factor(self, coordinates: Array) -> Array:
+        axes, sizes, _ = np.linalg.svd(
+            np.hstack([self._root(coordinates), np.linalg.cholesky(self._floor)]),
+            full_matrices=False,
+        )
+        return (axes * sizes) @ axes.T
+
+    def settle(self, coordinates: Array) -> Array:
+        return coordinates
+
+    def free(self, coordinates: Array) -> Array:
+        return np.ones(self.size, bool)
+
+    def limit(self, coordinates: Array) -> Array:
+        """Return the lower factor, with the exact zeros that the last update led to."""
+        root = self._root(coordinates)
+        root[:, self._rank :] = 0
+        return drop_small_pivots(lower_factor(root), np.sqrt(COLLAPSED * self._unit))
+
+    def units(self, coordinates: Array) -> Array:
+        sizes = np.linalg.norm(self._shifted(coordinates), axis=1, keepdims=True)
+        return self.shape.parameters(np.where(self._shift > 0, 1, sizes))
+
+    def rates(self, signal: Array) -> Array:
+        return np.ones(self.size)
+
+    def update(self, coordinates: Array, sides: TermEquation, moments: BlockMoments) -> Array:
+        signals, axes = np.linalg.eigh(moments.signal)
+        known = signals > _NO_SIGNAL
+        axes = axes / np.sqrt(np.where(known, signals, 1))
+        # In this frame a block's estimate has the covariance I, on average.
+        frame, whitener = self.factor(coordinates) @ axes, axes * known
+        shares = (np.eye(len(axes))[..., None] - moments.inverse).transpose(2, 0, 1)
+        imbalance = np.square(whitener.T @ shares @ whitener).sum() / (len(shares) * len(axes))
+        step = whitener.T @ (sides.observed - sides.expected) @ whitener
+        step /= max(sides.count, 1e-10) * max(imbalance, 1)
+        root = np.linalg.solve(frame, self._root(coordinates))
+        target = self._project(coordinates, root @ root.T + step, frame)
+        self._floor = FLOOR * (frame @ frame.T + FLOOR * np.sum(frame**2) * np.eye(len(axes)))
+        return target - coordinates
+
+    def _project(self, coordinates: Array, target: Array, frame: Array) -> Array:
+        """Return the coordinates of the covariance that is nearest to `target` in `frame`."""
+        sizes, axes = np.linalg.eigh(target)
+        self._rank = int(np.sum(sizes > 0))
+        return self.coordinates(frame @ axes * np.sqrt(np.maximum(sizes, 0)))
+
+    def _shifted(self, coordinates: Array) -> Array:
+        lower = self.shape.factor(coordinates)
+        np.fill_diagonal(lower, np.exp(np.diag(lower)))
+        return lower
+
+    def _root(self, coordinates: Array) -> Array:
+        """Return a root of the covariance, with its longest column first."""
+        axes, sizes, _ = np.linalg.svd(self._shifted(coordinates))
+        return axes * np.sqrt(np.maximum(sizes**2 - self._unit, 0))
+
+
+class PatternedScoring(Scoring):
+    """A cs or ar1 term, by the inverse sinh of its scaled deviations, and its correlation."""
+
+    shape: Patterned
+
+    def __init__(self, term: WorkingTerm) -> None:
+        super().__init__(term)
+        low, high = self.shape.limits
+        self._low = np.append(np.zeros(self.size - 1), low)
+        self._high = np.append(np.full(self.size - 1, np.inf), high)
+        self._at_edge = np.full(self.size, np.nan)  # where the last update met a bound
+
+    def coordinates(self, factor: Array) -> Array:
+        parameters = self.shape.parameters(factor)
+        scaled = np.square(parameters[:-1]) / np.sqrt(self._unit)
+        return np.append(np.arcsinh(scaled), self.shape.correlation(parameters))
+
+    def limit(self, coordinates: Array) -> Array:
+        return self._root(np.where(np.isnan(self._at_edge), coordinates, self._at_edge))
+
+    def units(self, coordinates: Array) -> Array:
+        return np.ones(self.size)
+
+    def _root(self, coordinates: Array) -> Array:
+        inside = np.clip(coordinates, self._low, self._high)
+        lower = blocks.cholesky(self.shape.correlations(inside[-1])[..., None])[..., 0]
+        return np.sqrt(self._unit) * np.sinh(inside[:-1, None]) * lower
+
+    def _project(self, coordinates: Array, target: Array, frame: Array) -> Array:
+        undo, count = np.sqrt(self._unit) * np.linalg.inv(frame), self.size - 1
+
+        def whitened(values: Array) -> Array:
+            scaled = undo * np.sinh(values[..., None, :-1])
+            return scaled @ self.shape.correlations(values[..., -1]) @ scaled.swapaxes(-1, -2)
+
+        def misfit(values: Array) -> Array:
+            return (whitened(values) - target).reshape(*values.shape[:-1], -1)
+
+        def slopes(values: Array) -> Array:
+            return misfit(values + 1j * COMPLEX_STEP * np.eye(self.size)).imag.T / COMPLEX_STEP
+
+        # Start from the present point, or from the best multiple of a correlation matrix.
+        start = inside = np.clip(coordinates, self._low, self._high)
+        grid = np.full((_GRID, self.size), np.arcsinh(1))
+        grid[:, -1] = np.linspace(self._low[-1], self._high[-1], _GRID)
+        shapes = whitened(grid)
+        multiples = np.maximum((shapes * target).sum((1, 2)), 0) / np.square(shapes).sum((1, 2))
+        grid[:, :-1] = np.arcsinh(np.sqrt(multiples))[:, None]
+        grid = np.vstack([start, grid])
+        start = grid[np.square(misfit(grid)).sum(1).argmin()]
+        if not self._is_correlated(start):
+            if count == 1:
+                self._at_edge = np.array([0, np.nan])
+                return np.array([0, inside[-1]])
+            start[:-1] = np.maximum(start[:-1], _REVIVED)
+        best = least_squares(
+            misfit, start, slopes, (self._low, self._high), "dogbox", 1e-15, 1e-10, None
+        ).x
+        best[:-1] *= best[:-1] > np.sqrt(COLLAPSED)
+        if not self._is_correlated(best):
+            best[-1] = inside[-1]
+        self._at_edge = np.where((best <= self._low) | (best >= self._high), best, np.nan)
+        return best
+
+    def _is_correlated(self, coordinates: Array) -> bool:
+        """Say whether enough variances are positive for the correlation to mean something."""
+        return bool(np.sum(coordinates[:-1] > np.sqrt(COLLAPSED)) >= min(2, self.size - 1))
+
+
+def scoring_of(term: WorkingTerm) -> Scoring:
+    return PatternedScoring(term) if isinstance(term.shape, Patterned) else Scoring(term)
