@@ -144,7 +144,8 @@ class TermEquation:
         precision = blocks.invert(variance + 1e-13 * blocks.identity(dim))[0]
         self._whitened = blocks.apply(precision, effects)
         distance = abs((self._whitened * effects).sum(0))
-        self._weighting = method.norms.sigma_b[term], distance, dim, method.size_obr
+        norms = method.norms
+        self._weighting = norms.sigma_b[term], distance, dim, method.size_obr, norms.rejects
         self._shape_weight, self._size_weight = variance_weights(*self._weighting)
         self.observed = (self._shape_weight * effects) @ effects.T
         self.expected = variance @ self._size_weight

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._common.design import Array, Design
 from .problem import Problem
+from .rejection.absent import Rejection
 from .shapes import Patterned
 
 
@@ -26,10 +27,15 @@ class Estimates:
     n_iter: int
     llf: float | None = None
     reliability: tuple[float, ...] | None = None  # per term, if the iteration left it behind
+    rejection: Rejection | None = None  # under RSEmm
+    # Under other settings, for the rows and then each term: the share of gross errors, if there
+    # are so many that they have inflated the scale, and else 0.
+    breakdown: tuple[float, ...] = ()
 
     def effects(self, term: int) -> Array:
         """Return a term's predicted effects, (blocks, dim)."""
-        return (self.factors[term] @ self.spherical[term]).T
+        effects = (self.factors[term] @ self.spherical[term]).T
+        return effects + self.rejection.effects[term] if self.rejection else effects
 
 
 @dataclass(frozen=True, eq=False)

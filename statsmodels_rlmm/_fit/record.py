@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common.design import Array, Design
 from .._common.messages import listing, warn
-from .._estimator.estimates import Estimates
+from .._estimator.estimates import Estimates, to_working
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac, RansacRecord
 from .._inference.cluster_sums import effective_counts
@@ -35,6 +35,18 @@ class Fit(Solution):
     def design(self) -> Design:
         self.spec.require_data()
         return self.spec.design
+
+    @property
+    def reliability(self) -> dict[str, float]:
+        """For each group name, the least reliability of its terms."""
+        values = self.estimates.reliability
+        if values is None:
+            factors = to_working(self.problem, self.estimates).factors
+            values = tuple(each.reliability for each in self.lineariser.at(factors).terms)
+        least: dict[str, float] = {}
+        for labels, value in zip(self.spec.terms, values, strict=True):
+            least[labels.group] = min(value, least.get(labels.group, 1.0))
+        return least
 
     def warn_of_narrow_base(self, codes: Array, method: str, remedy: str) -> None:
         """Warn of fixed effects that rest on so few clusters that their residuals say nothing."""

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._common.design import Array
 from .._common.messages import listing, warn
+from .._estimator.automatic import choose, collapsed_terms
 from .._estimator.consistency.methods import lineariser_of
 from .._estimator.design_weights import mcd_weights
 from .._estimator.estimate import estimate
@@ -44,20 +45,32 @@ def run(
     given = _earlier_estimates(spec, start) if isinstance(start, Fit) else start
     with explained(spec):
         problem = Problem(spec.design)
-        lineariser = lineariser_of(problem, method)
-        estimates, record = estimate(lineariser, problem, given, rng, _report if disp else None)
+        progress, collapsed = _report if disp else None, []
+        if method.name == "auto":
+            method, estimates, record = choose(problem, method, given, rng, progress)
+        else:
+            lineariser = lineariser_of(problem, method)
+            estimates, record = estimate(lineariser, problem, given, rng, progress)
+            collapsed = collapsed_terms(problem, method, estimates)
     if isinstance(start, Fit | np.ndarray):  # an earlier fit is no start for another response
         start = default_start(method)
     fit = Fit(spec, method, estimates, record, start).keep(problem=problem)
     for note in doubts(fit):
         warn(note, ConvergenceWarning)
+    if collapsed:
+        warn(
+            f"{method.name} lost a variance of {listing(_groups(spec, collapsed))}, or drove a "
+            "correlation to its limit, although the data support more. It does so when each group "
+            "says little about its effect, and the standard errors are then too small. Use "
+            "method='DASscore', or the default method='auto'."
+        )
     if method.norms.e.redescends and not has_support(problem, method, fit.standardised):
         warn(
             "The rows with positive weight do not determine all the fixed effects, so some keep "
             "their starting values. Check rare levels of the predictors, or use the default norms.",
             ConvergenceWarning,
         )
-    if absorbed := dict.fromkeys(spec.terms[t].group for t in absorbed_terms(problem)):
+    if absorbed := _groups(spec, absorbed_terms(problem)):
         warn(
             f"The fixed effects can reproduce random effects of {listing(absorbed)}, whose "
             "variance therefore cannot be estimated. Keep the factor in one of the two parts."
@@ -87,12 +100,33 @@ def doubts(fit: Fit) -> list[str]:
     return notes
 
 
+def remarks(fit: Fit) -> list[str]:
+    """Return what the summary says about the choice of the method."""
+    method = fit.method
+    if method.automatic and method.has_scores:
+        return ["DASscore was chosen because DAStau understates the variances of such weak groups."]
+    if fit.estimates.singular and not (method.automatic or method.has_scores):
+        return [f"{method.name} loses small variances; method='DASscore' does not."]
+    return []
+
+
+def _groups(spec: Specification, terms: list[int]) -> list[str]:
+    return list(dict.fromkeys(spec.terms[t].group for t in terms))
+
+
 @contextmanager
 def explained(spec: Specification) -> Iterator[None]:
     """Restate the errors of the numerical stages with the names of the columns."""
     try:
         yield
     except ZeroScaleError as error:
+        sizes = [term.dim * term.n_blocks for term in spec.design.terms]
+        if saturated := _groups(spec, [t for t, size in enumerate(sizes) if size >= spec.nobs]):
+            raise ValueError(
+                f"The residual scale of {spec.endog_name!r} went to zero, because it cannot be "
+                f"told apart from the random effects of {listing(saturated)}, which has an effect "
+                "for every row. Use a simpler random term, or fit_classical."
+            ) from None
         raise ValueError(
             f"The residual scale of {spec.endog_name!r} is zero: {error}. The model needs a "
             "response with continuous noise in most rows."
@@ -100,7 +134,7 @@ def explained(spec: Specification) -> Iterator[None]:
     except np.linalg.LinAlgError as error:
         raise np.linalg.LinAlgError(
             f"The fit of {spec.endog_name!r} broke down numerically ({error}). Simplify the "
-            "random effects, or try method='DASvar'."
+            "random effects."
         ) from error
     except CoreTooLargeError as error:
         owners = [

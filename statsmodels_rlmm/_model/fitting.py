@@ -19,6 +19,7 @@ from .._common.options import (
     check_keywords,
     check_rng,
 )
+from .._estimator.automatic import HERMITE_ROWS
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac
 from .._fit.covariance import Covariance, choose_sandwich
@@ -36,7 +37,7 @@ class FitMethods(Model):
 
     def fit(
         self,
-        method: str = "DAStau",
+        method: str = "auto",
         *,
         setting: str = "RSEn",
         rho_e: RobustNorm | None = None,
@@ -45,7 +46,7 @@ class FitMethods(Model):
         rho_sigma_b: PerGroup = None,
         design_weights: Any = None,
         size_obr: bool = False,
-        integration: str = "hermite",
+        integration: str | None = None,
         start_params: Any = None,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -60,13 +61,16 @@ class FitMethods(Model):
 
         Parameters
         ----------
-        method : {"DAStau", "DASvar"}
-            How the variance equations are made consistent: by numerical integration, or by a
-            cheaper approximation.
-        setting : {"RSEn", "RSEa", "RSEhb"}
-            The default norms. "RSEn" is smoothed Huber throughout. "RSEa" gives up some
-            robustness of the variances for efficiency. "RSEhb" redescends and resists heavy
-            contamination; it starts from "robust".
+        method : {"auto", "DASscore", "DAStau", "DASvar"}
+            How the variance equations are made consistent. "DAStau" and its cheaper approximation
+            "DASvar" are robustlmm's; they understate a variance when each group says little about
+            its effect. "DASscore" is this package's own modification, which does not. "auto"
+            returns DAStau's fit unless the groups are that weak and DASscore's differs.
+        setting : {"RSEn", "RSEmm", "RSEa", "RSEhb"}
+            The default norms. "RSEn" is smoothed Huber throughout. "RSEmm" rejects gross errors,
+            in up to about 30% of the rows or groups, and fits the rest by DASscore. "RSEa" gives
+            up some robustness of the variances for efficiency. "RSEhb" redescends without
+            rejecting, and is less efficient than "RSEmm"; it starts from "robust".
         rho_e, rho_sigma_e : RobustNorm, optional
             The norms of the residuals, in the equations of the effects and of the scale.
         rho_b, rho_sigma_b : RobustNorm or dict, optional
@@ -77,9 +81,10 @@ class FitMethods(Model):
             to derive them from robust distances of the continuous predictors.
         size_obr : bool
             Use the optimal bias-robust weight for the size of covariance blocks.
-        integration : {"hermite", "accurate"}
+        integration : {"hermite", "accurate"}, optional
             DAStau's quadrature. "hermite" reproduces robustlmm, and inflates the residual
-            standard deviation by up to 2% when groups are long. "accurate" does not.
+            standard deviation by up to 2% when groups are long. It is the default, except that
+            "auto" takes "accurate" beyond 10,000 rows. DASscore is always accurate.
         start_params : results, array_like, "ransac", Ransac or "robust", optional
             An earlier fit of this model (by MixedLM too), values of the fixed effects, the RANSAC
             search, or an S-estimate of the fixed part. The default is REML. The start matters for
@@ -113,14 +118,18 @@ class FitMethods(Model):
         """
         _refuse_unknown(self.fit, unknown)
         spec = self._spec
-        check_choice("method", method, ("DAStau", "DASvar", "DASscore"))
-        check_choice("integration", integration, ("hermite", "accurate"))
+        check_choice("method", method, ("auto", "DASscore", "DAStau", "DASvar"))
         groups, dims = [t.group for t in spec.terms], [len(t.columns) for t in spec.terms]
-        norms = resolve_norms(setting, rho_e, rho_b, rho_sigma_e, rho_sigma_b, groups, dims)
-        if method == "DASscore":
-            integration = "accurate"
-        if integration == "accurate" and method == "DASvar":
-            raise ValueError("integration has no effect with 'DASvar'; use method='DAStau'.")
+        given = rho_e, rho_b, rho_sigma_e, rho_sigma_b
+        counts = [spec.design.nobs, *(term.n_blocks for term in spec.design.terms)]
+        norms = resolve_norms(setting, *given, groups, dims, counts)
+        if norms.rejects:
+            if method not in ("auto", "DASscore"):
+                raise ValueError(f"setting='RSEmm' is solved by DASscore; leave out {method=}.")
+            if size_obr:
+                raise ValueError("size_obr has no effect with setting='RSEmm'.")
+            method = "DASscore"
+        integration = _read_integration(integration, method, spec.nobs)
         if (size_obr := check_flag("size_obr", size_obr)) and max(dims) == 1:
             raise ValueError("size_obr has no effect without correlated effects, such as (x | g).")
         limits = check_count("maxiter", maxiter), check_fraction("tol", tol)
@@ -174,6 +183,16 @@ def _refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) ->
     if unknown:
         known = list(inspect.signature(function).parameters)[:-1]
         check_keywords(f"{function.__name__}()", unknown, known, TypeError)
+
+
+def _read_integration(given: str | None, method: str, nobs: int) -> str:
+    if given is None:
+        accurate = method == "DASscore" or (method == "auto" and nobs > HERMITE_ROWS)
+        return "accurate" if accurate else "hermite"
+    check_choice("integration", given, ("hermite", "accurate"))
+    if (method, given) in (("DASvar", "accurate"), ("DASscore", "hermite")):
+        raise ValueError(f"integration has no effect with {method!r}; use method='DAStau'.")
+    return given
 
 
 def _read_start(given: Any) -> Start:

@@ -18,6 +18,7 @@ from .quadrature import is_quasi_random
 # While only rough values are needed, the first _ROUGH serve.
 _ROUGH, _LEAST, _MOST = 16, 48, 160
 _COVER, _ROUGH_TOL = 0.1, 3e-4
+_NO_RELIABILITY = 1e-7  # that of a variance on its floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,8 @@ class BlockMoments:
     @property
     def reliability(self) -> float:
         """The least signal in any direction."""
-        return max(float(np.linalg.eigvalsh(self.signal)[0]), 0.0)
+        least = float(np.linalg.eigvalsh(self.signal)[0])
+        return least if least > _NO_RELIABILITY else 0.0
 
     @cached_property
     def root(self) -> Array:

@@ -1,0 +1,49 @@
+"""The record of what a fit rejected, and the method that leaves it out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._common.design import Array, Design
+from ..method import Method
+
+
+@dataclass(frozen=True, eq=False)
+class Rejection:
+    """The rows and blocks that count as absent. The fields are part of the saved format.
+
+    A rejected block has the spherical effects 0, as a block without rows would. Where its rows lie
+    is in `effects`, which a singular covariance matrix could not express.
+    """
+
+    rows: Array  # (n,) mask of the absent rows, those of rejected blocks too; empty without data
+    n_absent: int  # how many they are
+    n_single: int  # and how many of them lie in no rejected block
+    blocks: tuple[Array, ...]  # per term, the mask of the rejected blocks
+    effects: tuple[Array, ...]  # per term (blocks, dim): their unshrunk effects, and 0 for the rest
+    distances: tuple[Array, ...]  # per term, each block's distance from 0 in standard deviations
+    n_solutions: int = 1  # how many clearly different solutions the starts led to
+
+    def single_rows(self, design: Design) -> Array:
+        """Return the mask of the absent rows that lie in no rejected block."""
+        return self.rows & ~rows_of(design, self.blocks)
+
+
+def rows_of(design: Design, blocks: Sequence[Array]) -> Array:
+    """Return the mask of the rows that meet any block of each term's mask."""
+    rows = np.zeros(design.nobs, bool)
+    for term, chosen in zip(design.terms, blocks, strict=True):
+        for block in term.row_blocks() if chosen.any() else ():
+            rows |= np.append(chosen, False)[block]
+    return rows
+
+
+def without_rows(method: Method, absent: Array) -> Method:
+    """Return the method with design weight 0 for the rows of a mask."""
+    if not absent.any():
+        return method
+    eta = 1.0 if method.design_weights is None else method.design_weights
+    return replace(method, design_weights=np.where(absent, 0.0, eta))
