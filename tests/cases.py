@@ -1,6 +1,7 @@
 """The recorded robust fits, and our own fit of each, computed once."""
 
 import json
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -37,7 +38,7 @@ def _norm(spec):
 
 def options(name):
     """Return a case's keyword arguments for `fit`."""
-    given = recorded(name)["fit"]
+    given = {"method": "DAStau", **recorded(name)["fit"]}
     return {key: _norm(value) if key.startswith("rho") else value for key, value in given.items()}
 
 
@@ -50,7 +51,9 @@ def model(name):
 @cache
 def fit(name):
     """Return our fit of a case. It is shared between tests, so leave it unchanged."""
-    return model(name).fit(**options(name))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* lost a variance")  # as robustlmm does in some cases
+        return model(name).fit(**options(name))
 
 
 def assert_within(actual, expected, unit, tolerance):
