@@ -15,9 +15,12 @@ _PACKAGE = __name__.partition(".")[0]
 
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Issue a warning from the line that called into this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
-        frame, level = frame.f_back, level + 1
+    frame, depth, level = inspect.currentframe(), 1, 1
+    while frame:  # to the outermost call, since patsy calls back into the package
+        depth += 1
+        if frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE:
+            level = depth
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 

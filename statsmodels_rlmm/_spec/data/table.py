@@ -113,7 +113,7 @@ class Table:
         """Treat a variable of the caller's as a column, if it has one entry per row."""
         kinds = (list, np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical)
         is_array = (isinstance(value, kinds) or is_polars(value)) and getattr(value, "shape", True)
-        if is_array and len(value) == len(self.index):
+        if is_array and name not in self and len(value) == len(self.index):
             if is_table(value):
                 value = Table(value).frame(None)
             value = value if np.ndim(value) == 2 else as_column(value, repr(name))

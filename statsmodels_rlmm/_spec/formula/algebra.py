@@ -13,6 +13,7 @@ from patsy.parse_formula import parse_formula
 
 from .. import limits
 from .errors import error_at
+from .hints import not_python
 
 # Each term is the Python code of its factors; the intercept has none.
 Terms = tuple[tuple[str, ...], ...]
@@ -92,8 +93,7 @@ def _check_code(factor: Any) -> None:
             warnings.simplefilter("ignore")
             tree = ast.parse(factor.code, mode="eval")
     except (SyntaxError, ValueError, MemoryError):
-        message = 'This is not a name or a Python expression; write unusual names as Q("a b").'
-        raise _RefusedError(message, factor.origin) from None
+        raise _RefusedError(not_python(factor.code), factor.origin) from None
     for node in ast.walk(tree):
         is_xor = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
         if is_xor and isinstance(getattr(node, "right", None), ast.Constant):

@@ -2,33 +2,52 @@
 
 from __future__ import annotations
 
-import ast
 import builtins
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..data.misreads import no_column
+from ..._common.messages import listing, show
+from ..data.labels import match
 from ..data.table import Table, take
 from ..data.values import as_column, not_numeric, numbers, plain
+from . import hints
+from .code import (
+    argument,
+    column_name,
+    free_names,
+    handles_missing,
+    is_arithmetic,
+    is_rowwise,
+    parse,
+)
 from .errors import FormulaError
+from .group_means import GROUP_MEANS, Indicators, MarkedCategorical
 from .references import Reference
 
 Variables = Mapping[str, Any]
 
-_MARKED_CATEGORICAL = type(patsy.builtins.C([]))
-_ARITHMETIC = (
-    *(ast.Name, ast.Load, ast.Constant, ast.BinOp, ast.UnaryOp),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
-)
 _MUTABLE = (list, dict, set, np.ndarray, pd.Series)
-_NAN_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
+
+
+def _with_categories(values: Any, categories: pd.Index, ordered: bool) -> pd.Series:
+    """Give new labels the order that they had in the fit."""
+    column = as_column(values, "A factor")
+    known, codes = column.notna().to_numpy(), np.full(len(column), -1)
+    codes[known] = match(categories, column[known])
+    if len(unknown := column[known & (codes < 0)]):
+        raise ValueError(f"{show(unknown.iloc[0])} is none of the levels {listing(categories)}.")
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered), column.index)
+
+
+_FUNCTIONS = {**GROUP_MEANS, "_with_categories": _with_categories}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +56,7 @@ class Value:
 
     data: Any
     contrast: Any = None
-    levels: Any = None
+    levels: Any = None  # of labels, or of the columns that indicate them
 
     @property
     def categorical(self) -> bool:
@@ -52,6 +71,11 @@ class Expression:
     variables: tuple[str, ...]
     captured: dict[str, Any] = field(default_factory=dict)  # the caller's functions and values
     learnt: dict[str, Any] = field(default_factory=dict)  # attributes of stateful transforms
+    # What runs in place of `code`: summaries such as ``x.mean()`` replaced by the fit's values.
+    settled_code: str | None = None
+    # "" if each row stands alone, else a key to the only rows for which the code means what it did
+    # in the fit. None before that is known.
+    rows_key: str | None = None
 
     @classmethod
     def for_column(cls, name: str) -> Expression:
@@ -61,30 +85,39 @@ class Expression:
     def bind(cls, code: str, table: Table, namespace: Variables) -> Expression:
         """Look up each name in the data, then among the caller's variables."""
         variables, captured = [], {}
-        for name, called in _names(code):
-            if not called and name not in table and name in namespace:
+        if "." in code and (hint := hints.unquoted_column(code, table.columns)):
+            raise FormulaError(f"Cannot evaluate {code!r}. {hint}")
+        for name, called in free_names(code):
+            if not called and name in namespace:
                 table.adopt(name, namespace[name])
             if not called and name in table:
                 variables.append(name)
-            elif name == _column_name(_parse(code)):
-                raise FormulaError(no_column(name, table.columns))
-            elif name in namespace:
+            elif name == column_name(parse(code)):
+                raise FormulaError(hints.no_variable(name, code, table.columns))
+            # Results named `within` or a constant named `C` do not hide those functions.
+            elif name in namespace and (not called or callable(namespace[name])):
                 value = namespace[name]
                 captured[name] = value.copy() if isinstance(value, _MUTABLE) else value
-            elif not (hasattr(patsy.builtins, name) or hasattr(builtins, name)):
-                problem = _no_function(name) if called else no_column(name, table.columns)
+            elif not (
+                name in GROUP_MEANS or name in patsy.builtins.__all__ or name in vars(builtins)
+            ):
+                problem = (
+                    hints.no_function(name, code, [*patsy.builtins.__all__, *GROUP_MEANS])
+                    if called
+                    else hints.no_variable(name, code, table.columns)
+                )
                 raise FormulaError(f"Cannot evaluate {code!r}. {problem}")
         return cls(code, tuple(variables), captured)
 
     @property
     def is_column(self) -> bool:
-        return _column_name(_parse(self.code)) is not None
+        return column_name(parse(self.code)) is not None
 
     @property
     def name(self) -> str:
         """The column's name if the code only quotes it or marks it as a factor, else the code."""
-        node = _parse(self.code)
-        return _column_name(_argument(node, "C") or node) or self.code
+        node = parse(self.code)
+        return column_name(argument(node, "C") or node) or self.code
 
     def required(self, variables: Variables) -> list[str]:
         """List the variables in which a missing value makes the row missing.
@@ -92,38 +125,38 @@ class Expression:
         Code may deal with missing values itself, as ``x.fillna(0)`` does, or read only some
         columns of a matrix.
         """
-        nodes = ast.walk(_parse(self.code))
-        if any(getattr(node, "attr", getattr(node, "id", "")) in _NAN_AWARE for node in nodes):
+        if handles_missing(self.code):
             return []
         return [name for name in self.variables if self.is_column or variables[name].ndim == 1]
 
     @property
     def is_rowwise(self) -> bool:
         """Whether each row's value surely depends on that row alone."""
-        for node in ast.walk(_parse(self.code)):
-            if isinstance(node, ast.Attribute):
-                module = self.captured.get(getattr(node.value, "id", ""))
-                if module is not np or not isinstance(getattr(np, node.attr, None), np.ufunc):
-                    return False
-            elif isinstance(node, ast.Call) and not isinstance(node.func, ast.Attribute):
-                if not any(_argument(node, name) for name in "CIQ"):
-                    return False
-            elif isinstance(node, ast.Subscript):
-                return False
-        return True
+        return is_rowwise(self.code, self.captured)
+
+    @property
+    def source(self) -> str:
+        return self.settled_code or self.code
 
     @cached_property
     def patsy_factor(self) -> tuple[Any, dict[str, Any]]:
         """The patsy factor and its state, as far as the captured values can be restored."""
         captured = {name: Reference.resolve(value) for name, value in self.captured.items()}
         factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
-        factor.memorize_passes_needed(state, patsy.EvalEnvironment([captured]))
+        running = patsy.EvalFactor(self.settled_code) if self.settled_code else factor
+        running.memorize_passes_needed(state, patsy.EvalEnvironment([captured, _FUNCTIONS]))
         for name, transform in state["transforms"].items():
             if isinstance(self.learnt.get(name), dict):
                 vars(transform).update(self.learnt[name])
         return factor, state
 
-    def learn(self, variables: Variables) -> Expression:
+    def part(self, code: str, more: Iterable[str] = ()) -> Expression:
+        """Bind other code to the same names, and to `more` variables."""
+        known = {*self.variables, *more}
+        names = (name for name, called in free_names(code) if name in known and not called)
+        return Expression(code, tuple(names), self.captured)
+
+    def memorised(self, variables: Variables) -> Expression:
         """Fit stateful transforms, such as ``center``, to these rows."""
         if self.is_column:
             return self
@@ -142,15 +175,16 @@ class Expression:
 
     def evaluate(self, variables: Variables, n: int, as_labels: bool = False) -> Value:
         """Evaluate on `n` rows. With `as_labels`, numbers and dates count as labels too."""
-        result, contrast, levels = self._run(self._own(variables)), None, None
-        if isinstance(result, _MARKED_CATEGORICAL):
+        result, contrast, levels = self.run(variables), None, None
+        if isinstance(result, MarkedCategorical):
             result, contrast, levels, as_labels = result.data, result.contrast, result.levels, True
         what = repr(self.name)
         if not pd.api.types.is_list_like(result) or np.shape(result)[:1] != (n,):
             raise FormulaError(f"{self.code!r} must give one value for each of the {n} rows.")
         if np.ndim(result) == 2 and not as_labels:
             matrix = result if isinstance(result, pd.DataFrame) else np.asarray(result)
-            return Value(numbers(matrix, what))
+            levels = result.levels if isinstance(result, Indicators) else None
+            return Value(numbers(matrix, what), None, levels)
         column = plain(take(as_column(result, what), None)).rename(self.name)
         if as_labels or column.dtype.kind in "bOUS":
             return Value(column, contrast, levels)
@@ -158,14 +192,16 @@ class Expression:
 
     def _own(self, variables: Variables) -> dict[str, Any]:
         own = {name: variables[name] for name in self.variables}
-        if _is_arithmetic(self.code):
+        if is_arithmetic(self.code):
             # Integers would overflow silently, and the sum of two booleans would be a boolean.
             for name, values in own.items():
                 if isinstance(values, pd.Series) and values.dtype.kind in "bi":
                     own[name] = values.astype(float)
         return own
 
-    def _run(self, own: dict[str, Any]) -> Any:
+    def run(self, variables: Variables) -> Any:
+        """Return whatever the code gives."""
+        own = self._own(variables)
         if self.is_column:
             return own[self.variables[0]]
         for name, value in {**self.captured, **self.learnt}.items():
@@ -184,57 +220,16 @@ class Expression:
 
     def _failure(self, error: Exception, own: Variables) -> FormulaError:
         cause = error.__cause__ or error
+        if isinstance(cause, ValueWarning):  # which the caller's filter has made an error
+            raise cause from None
         message = f"Cannot evaluate {self.code!r}: {type(cause).__name__}: {cause}"
-        for name, column in own.items():
+        # Our own functions and a missing attribute say what is wrong; text is not the cause.
+        explained = isinstance(cause, AttributeError) or (
+            isinstance(cause, ValueError) and any(f"{f}(" in self.source for f in _FUNCTIONS)
+        )
+        for name, column in () if explained else own.items():
             if isinstance(column, pd.Series) and column.dtype.kind in "OU" and column.count():
                 return FormulaError(
                     f"{message}\n{not_numeric(column, f'For arithmetic, {name!r}')}"
                 )
         return FormulaError(message)
-
-
-def _no_function(name: str) -> str:
-    if name == "offset":
-        return "Pass an offset as the argument offset=."
-    if name in ("factor", "as_factor"):
-        return "Write a factor as C(x)."
-    if isinstance(getattr(np, name, None), np.ufunc):
-        return f"Write np.{name}."
-    return f"There is no function {name!r}; covariance structures are diag(), cs() and ar1()."
-
-
-@lru_cache(maxsize=1024)
-def _parse(code: str) -> ast.expr:
-    return ast.parse(code, mode="eval").body
-
-
-def _is_arithmetic(code: str) -> bool:
-    """Say whether the code is ``I()`` of sums, products and powers of columns and numbers."""
-    inner = _argument(_parse(code), "I")
-    return isinstance(inner, ast.BinOp) and all(
-        isinstance(node, _ARITHMETIC) or _argument(node, "Q") for node in ast.walk(inner)
-    )
-
-
-def _argument(node: ast.AST, function: str) -> ast.expr | None:
-    """Return x if the node is ``function(x)``."""
-    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == function:
-        return node.args[0] if len(node.args) == 1 and not node.keywords else None
-    return None
-
-
-def _column_name(node: ast.AST) -> str | None:
-    if isinstance(node, ast.Name):
-        return node.id
-    quoted = getattr(_argument(node, "Q"), "value", None)
-    return quoted if isinstance(quoted, str) else None
-
-
-def _names(code: str) -> list[tuple[str, bool]]:
-    """List the free names in the code, and whether each is called."""
-    nodes = list(ast.walk(_parse(code)))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    names = ((_column_name(node), id(node) in called) for node in nodes)
-    return list(dict.fromkeys((n, c) for n, c in names if n is not None and n not in bound))

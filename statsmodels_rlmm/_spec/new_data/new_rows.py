@@ -13,6 +13,7 @@ from ..._common.design import Array
 from ..data.table import Table, is_table, take
 from ..data.values import as_column, is_polars, missing_rows, numbers, plain
 from ..formula.expression import Expression
+from ..formula.learning import apply, check
 from ..terms.block_terms import BlockLabels
 from ..terms.coded_components import CodedComponent
 from ..terms.effect_labels import EffectLabels, TermLabels
@@ -84,7 +85,7 @@ class Reader:
     def _labels(self, source: Expression | None) -> pd.Series:
         if source is None:
             raise ValueError("The groups were given as an array, so pass the new rows' groups.")
-        return source.evaluate(self.variables, self.n, as_labels=True).data
+        return apply(source, self.variables, self.n, as_labels=True).data
 
     def parts(self, labels: TermLabels, groups: Grouping | None) -> list[NewPart]:
         if isinstance(labels, BlockLabels):
@@ -177,6 +178,8 @@ def new_rows(
         given["offset"] = table.per_row(spec.offset_name, "the offset")
     if matrix is not None:
         given["exog"] = matrix
+    for expression in expressions if spec.variables else ():
+        check(expression, spec.variables or {})
     reader = Reader(table, expressions, given)
 
     if matrix is None:

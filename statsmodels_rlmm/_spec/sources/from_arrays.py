@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._common.design import Array, Design, Term
+from ..data.labels import encode
 from ..data.rows import Rows, choose_rows, describe
 from ..data.table import Table, in_order, is_table
 from ..data.values import (
@@ -26,7 +27,7 @@ from ..terms.basis import Basis
 from ..terms.block_terms import block_terms, check_width
 from ..terms.effect_labels import EffectLabels, TermLabels
 from ..terms.fixed import Fixed, check_size
-from ..terms.groupings import Grouping, encode
+from ..terms.groupings import Grouping
 from ..terms.identification import check_identified
 from ..terms.matrix_components import from_matrices, rows_by_group
 

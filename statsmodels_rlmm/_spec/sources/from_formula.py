@@ -16,6 +16,7 @@ from ..data.table import Table, take
 from ..data.values import missing_rows, plain, response
 from ..formula.algebra import Terms
 from ..formula.expression import Expression, Value, Variables
+from ..formula.learning import learn
 from ..formula.syntax import Bar, parse_formula, parse_terms
 from ..specification import Specification
 from ..terms.basis import Basis, Evaluated
@@ -148,7 +149,7 @@ def _evaluate(
     """Evaluate each (code, as_labels), and drop the rows where a result is undefined."""
 
     def evaluate(code: str, as_labels: bool) -> tuple[Expression, Value]:
-        expression = expressions[code].learn(variables)
+        expression = learn(expressions[code], variables)
         return expression, expression.evaluate(variables, len(rows), as_labels)
 
     variables = {name: plain(rows.take(column)).copy() for name, column in columns.items()}

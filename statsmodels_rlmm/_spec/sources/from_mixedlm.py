@@ -17,6 +17,7 @@ from ..data.table import Table
 from ..data.values import plain
 from ..formula.algebra import Terms
 from ..formula.expression import Expression, Variables
+from ..formula.learning import learn
 from ..formula.syntax import parse_formula, parse_terms
 from ..specification import Specification
 from ..terms.basis import Basis
@@ -120,7 +121,7 @@ class _Recipes:
             self.variables |= {
                 name: plain(self.table[name]).copy() for name in expression.variables
             }
-            expression = expression.learn(self.variables)
+            expression = learn(expression, self.variables)
             evaluated[code] = expression, expression.evaluate(self.variables, len(self.table.index))
         return evaluated
 

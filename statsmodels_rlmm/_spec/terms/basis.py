@@ -17,12 +17,13 @@ from patsy.contrasts import code_contrast_matrix
 
 from ..._common.design import Array
 from ..._common.messages import listing, show, warn
+from ..data.labels import encode, match
 from ..data.misreads import warn_about_labels, warn_if_numbers
 from ..data.values import numbers, require_finite
 from ..formula.algebra import Terms
 from ..formula.errors import FormulaError
 from ..formula.expression import Expression, Value, Variables
-from .groupings import encode, match
+from ..formula.learning import apply
 
 Evaluated = Mapping[str, tuple[Expression, Value]]
 # For each term, its subterms; for each of those, its factors and whether all levels get a column.
@@ -105,7 +106,9 @@ class Basis:
         def coding(code: str, full: bool) -> Coding:
             if code in levels:
                 return _contrast(code, full, levels[code], evaluated[code][1].contrast)
-            k = width(code, full)
+            k, columns = width(code, full), evaluated[code][1].levels
+            if columns is not None:
+                return Coding(code, tuple(f"[T.{level}]" for level in columns))
             return Coding(code, tuple(f"[{j}]" for j in range(k)) if k != 1 else ("",))
 
         planned = plan(terms, evaluated)
@@ -144,7 +147,7 @@ class Basis:
         """Build the columns for new complete rows."""
         data = {}
         for code, expression in self.expressions.items():
-            value = expression.evaluate(variables, n, as_labels=code in self.levels)
+            value = apply(expression, variables, n, as_labels=code in self.levels)
             if code in self.levels:
                 data[code] = _known_codes(value.data, self.levels[code])
             else:

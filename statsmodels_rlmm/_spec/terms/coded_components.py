@@ -14,6 +14,7 @@ from ..data.table import take
 from ..data.values import numbers, require_finite
 from ..formula.algebra import Terms
 from ..formula.expression import Expression, Variables
+from ..formula.learning import apply, learn
 from .basis import Basis, Evaluated, learn_levels, plan
 from .groupings import Grouping, text
 from .matrix_components import (
@@ -35,7 +36,7 @@ class Piece:
     present: Array  # levels of `factor` that have a non-zero column
 
     def values(self, variables: Variables, n: int) -> Array:
-        columns = (numbers(e.evaluate(variables, n).data, repr(e.name)) for e in self.numeric)
+        columns = (numbers(apply(e, variables, n).data, repr(e.name)) for e in self.numeric)
         return reduce(np.multiply, (c.reshape(n, 1) for c in columns), np.ones((n, 1)))
 
     def column_names(self) -> Array:
@@ -102,19 +103,22 @@ def formula_component(
     n = len(groups.codes)
     expressions = {code: expressions[code] for term in terms for code in term}
     if all(expression.is_rowwise for expression in expressions.values()):
-        evaluated = {code: (e, e.evaluate(variables, n)) for code, e in expressions.items()}
+        evaluated = _evaluated(expressions, variables, n)
         if all(v.categorical or v.data.shape[1] == 1 for _, v in evaluated.values()):
             return _from_codes(name, terms, evaluated, groups)
     needed = {name for expression in expressions.values() for name in expression.variables}
     bases, matrices = [], []
     for rows in rows_by_group(groups.codes, groups.n_levels):
         own = {variable: take(variables[variable], rows) for variable in needed}
-        learnt = {code: expression.learn(own) for code, expression in expressions.items()}
-        evaluated = {code: (e, e.evaluate(own, len(rows))) for code, e in learnt.items()}
-        basis, matrix = Basis.learn(terms, evaluated, len(rows))
+        basis, matrix = Basis.learn(terms, _evaluated(expressions, own, len(rows)), len(rows))
         bases.append(basis)
         matrices.append(matrix)
     return from_matrices(name, [basis.names for basis in bases], matrices, groups, tuple(bases))
+
+
+def _evaluated(expressions: dict[str, Expression], variables: Variables, n: int) -> Evaluated:
+    learnt = {code: learn(expression, variables) for code, expression in expressions.items()}
+    return {code: (e, e.evaluate(variables, n)) for code, e in learnt.items()}
 
 
 def _from_codes(

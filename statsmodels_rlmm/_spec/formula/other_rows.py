@@ -1,0 +1,98 @@
+"""Find out by trial whether an expression's value in one row depends on the other rows."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._common.design import Array
+from ..data.table import take
+
+Evaluate = Callable[[Mapping[str, Any]], Array]
+
+# The rows of the largest trial, which keeps its cost apart from the size of the data.
+_SAMPLE = 200
+# Values agree within this share of the largest; less would take rounding for dependence.
+_AGREE = 1e-9
+
+
+def rows_needed(evaluate: Evaluate, variables: Mapping[str, Any]) -> str:
+    """Return "" if each row of the result stands alone, else a key to the rows it needs.
+
+    Code such as ``x.rank()`` or ``x.shift()`` has no meaning for other rows than those.
+    """
+    if not variables:
+        return "no columns"
+    whole, n = evaluate(variables), len(next(iter(variables.values())))
+    if whole.shape[:1] != (n,):
+        return "no rows"
+    trials = [_agrees(evaluate, variables, whole, rows) for rows in _trials(variables, whole)]
+    # Code may fail on few rows and yet be right whenever it runs, as `get_dummies(f)["b"]` is.
+    if True in trials and False not in trials:
+        return ""
+    shuffled = np.random.default_rng(0).permutation(n)
+    return _key(variables, ordered=not _agrees(evaluate, variables, whole, shuffled))
+
+
+def are_the_rows(key: str, variables: Mapping[str, Any]) -> bool:
+    """Say whether these are the rows that `rows_needed` gave the key for."""
+    return bool(variables) and key in (_key(variables, False), _key(variables, True))
+
+
+def _trials(variables: Mapping[str, Any], whole: Array) -> Iterator[Array]:
+    """Yield a sample in reverse order, then single rows at the ends and at the extremes."""
+    n = len(whole)
+    yield np.arange(n - 1, -1, -max(n // _SAMPLE, 2))
+    single = {0, n - 1}
+    for values in (whole, *variables.values()):
+        if np.size(values) == n and (array := np.asarray(values).ravel()).dtype.kind in "biufmM":
+            missing = pd.isna(array)
+            known = np.flatnonzero(~missing)
+            single.add(int(missing.argmax()))
+            if len(known):
+                single |= {known[array[known].argmin()], known[array[known].argmax()]}
+    # Twice each, because much code turns one row into a scalar.
+    yield from (np.array([row, row]) for row in single)
+
+
+def _agrees(
+    evaluate: Evaluate, variables: Mapping[str, Any], whole: Array, rows: Array
+) -> bool | None:
+    """Say whether some rows alone get the values that they have in `whole`; None if it fails."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = evaluate({name: _alone(values, rows) for name, values in variables.items()})
+    except ValueError:
+        return None
+    wanted = whole[rows]
+    if found.shape != wanted.shape:
+        return False
+    if found.dtype.kind == wanted.dtype.kind == "f":
+        size = np.abs(wanted[np.isfinite(wanted)]).max(initial=0)
+        return bool(np.allclose(found, wanted, 0, _AGREE * size, equal_nan=True))
+    known = ~pd.isna(wanted)
+    return (
+        np.array_equal(known, ~pd.isna(found)) and found[known].tolist() == wanted[known].tolist()
+    )
+
+
+def _alone(values: Any, rows: Array) -> Any:
+    """Take rows as a new file would hold them, without the categories that they lack."""
+    values = take(values, rows)
+    is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+    return values.cat.remove_unused_categories() if is_categorical else values
+
+
+def _key(variables: Mapping[str, Any], ordered: bool) -> str:
+    frame = pd.concat([pd.DataFrame(variables[name]) for name in sorted(variables)], axis=1)
+    try:
+        hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+    except TypeError:  # cells that hold lists, say
+        hashes = pd.util.hash_pandas_object(frame.astype(str), index=False).to_numpy()
+    return hashlib.sha256((hashes if ordered else np.sort(hashes)).tobytes()).hexdigest()
