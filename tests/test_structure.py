@@ -10,7 +10,7 @@ import pytest
 import statsmodels_rlmm
 
 ROOT = Path(statsmodels_rlmm.__file__).parent
-NUMERICAL = ["_solver", "_estimator", "_inference", "_derivatives", "_resampling", "_anova"]
+NUMERICAL = ["_solver", "_estimator", "_derivatives", "_inference", "_resampling", "_anova"]
 STAGES = [
     "_common",
     "norms",

@@ -1,0 +1,110 @@
+"""Fit seeded random ordinary designs, and count how each fit ends.
+
+    python benchmarks/random_designs.py [--count N] [--first SEED] [--method NAME] [--jobs N]
+
+A design has 5 to 100 unbalanced groups, variances from 0 up, and errors that may be skewed, heavy
+tailed or rounded. Each must end in a converged fit or in an error that names the true cause.
+"""
+
+import argparse
+import re
+import warnings
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from statsmodels_rlmm import rlmm
+from statsmodels_rlmm._common.parallel import run_batches
+
+# Each random part, and its share of the designs.
+RANDOM_PARTS = {
+    "(1|g)": 0.34,
+    "(t|g)": 0.24,
+    "(t||g)": 0.08,
+    "(1|g/cell)": 0.12,
+    "(1|g) + (1|item)": 0.12,
+    "(t|g) + (1|item)": 0.03,
+    "(t + x|g)": 0.03,
+    "cs(0 + C(cell)|g)": 0.02,
+    "ar1(0 + C(cell)|g)": 0.02,
+}
+ERRORS = (
+    lambda rng, n: rng.normal(size=n),
+    lambda rng, n: rng.exponential(size=n) - 1,
+    lambda rng, n: rng.lognormal(sigma=0.8, size=n),
+    lambda rng, n: rng.standard_t(3, size=n),
+    lambda rng, n: rng.normal(size=n) + 8 * (rng.random(n) < 0.05),
+)
+
+
+def design(seed):
+    """Return a formula and its data."""
+    rng = np.random.default_rng(seed)
+    random = rng.choice(list(RANDOM_PARTS), p=list(RANDOM_PARTS.values()))
+    groups = int(np.exp(rng.uniform(np.log(5), np.log(101))))
+    rows = np.exp(rng.uniform(np.log(2 if random == "(1|g)" else 5), np.log(15)))
+    g = np.repeat(np.arange(groups), 1 + rng.negative_binomial(3, 3 / (2 + rows), groups))
+    n, items = len(g), rng.integers(4, 15)
+    t, x = rng.uniform(0, 4, n), rng.normal(size=n)
+    cell, item = rng.integers(0, 3, n), rng.integers(0, items, n)
+
+    def effects(*shape):
+        deviation = rng.choice([0, np.exp(rng.uniform(-2.5, 2))], p=[0.2, 0.8])
+        return deviation * ERRORS[rng.choice(len(ERRORS), p=[0.6, 0.1, 0.1, 0.1, 0.1])](
+            rng, np.prod(shape)
+        ).reshape(shape)
+
+    intercepts = effects(groups)
+    y = 1 + x + 0.5 * t + intercepts[g] + ERRORS[rng.integers(len(ERRORS))](rng, n)
+    if "(t" in random:
+        y += (effects(groups) + rng.uniform(-0.5, 0.5) * intercepts)[g] * t / 2
+    if "x|" in random:
+        y += effects(groups)[g] * x
+    if "cell" in random:
+        y += effects(groups, 3)[g, cell]
+    if "item" in random:
+        y += effects(items)[item]
+    if rng.random() < 0.25:
+        y = np.round(y)
+    columns = {"y": y, "x": x, "t": t, "z": g % 2, "g": g, "cell": cell, "item": item}
+    return (
+        f"y ~ {rng.choice(['1', 'x + t', 'x + t + z'], p=[0.1, 0.3, 0.6])} + {random}",
+        pd.DataFrame(columns),
+    )
+
+
+def outcomes(first, method, numbers):
+    for seed in (first + number for number in numbers):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                results = rlmm(*design(seed)).fit(method)
+        except ValueError as error:
+            yield seed, re.sub(r"\d+", "N", f"{type(error).__name__}: {error}")[:150], 0
+        else:
+            ending = "converged" if results.converged else "NOT CONVERGED"
+            yield seed, f"{results.method}, {ending}", results.n_iter
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=20_000)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--jobs", type=int, default=-1)
+    given = parser.parse_args()
+    task, endings = partial(outcomes, given.first, given.method), defaultdict(list)
+    for seed, ending, steps in run_batches(task, given.count, n_jobs=given.jobs, batch=50):
+        endings[ending].append((steps, seed))
+    for ending, cases in sorted(endings.items()):
+        steps, slowest = np.array(cases)[:, 0], [seed for _, seed in sorted(cases)[:-11:-1]]
+        print(f"{len(cases):6d}  {ending}")
+        print(
+            f"        median {np.median(steps):.0f} and at most {steps.max()} steps; seeds {slowest}"
+        )
+
+
+if __name__ == "__main__":
+    main()
