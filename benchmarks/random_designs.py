@@ -101,9 +101,7 @@ def main():
     for ending, cases in sorted(endings.items()):
         steps, slowest = np.array(cases)[:, 0], [seed for _, seed in sorted(cases)[:-11:-1]]
         print(f"{len(cases):6d}  {ending}")
-        print(
-            f"        median {np.median(steps):.0f} and at most {steps.max()} steps; seeds {slowest}"
-        )
+        print(f"        median {np.median(steps):.0f}, most {steps.max()} steps; seeds {slowest}")
 
 
 if __name__ == "__main__":
