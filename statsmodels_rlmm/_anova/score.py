@@ -15,6 +15,9 @@ from .._resampling.schemes import Parametric, population_mean
 from .._solver.ordering import parents
 from .nesting import RandomPart
 
+# The share of the squares of z that lie between clusters is 1 / rows for a centred random z.
+_CENTRED = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class ScoreTest:
@@ -24,6 +27,14 @@ class ScoreTest:
     null: Parametric
     clusters: Array
     direction: Array  # z, the column whose random coefficient is tested
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether the clusters' means of z are small beside its spread within them."""
+        counts, sums = totals(
+            np.array([np.ones_like(self.direction), self.direction]), self.clusters
+        )
+        return bool(np.sum(sums**2 / counts) <= _CENTRED * np.sum(self.direction**2))
 
     def contributions(self, endog: Array, estimates: Estimates) -> Array:
         """Return each cluster's ``(v' psi(r))**2 - E(psi**2) v'v``.
@@ -64,11 +75,11 @@ def has_one_factor(design: Design, clusters: Array) -> bool:
     return True
 
 
-def added_term(small: RandomPart, large: RandomPart) -> int | None:
-    """Return the scalar term without which the large random part is the small one."""
-    for index, term in enumerate(large.terms):
+def added_term(small: RandomPart, large: RandomPart, design: Design) -> int | None:
+    """Return the scalar term of the large `design` without which its random part is the small."""
+    for index, term in enumerate(design.terms):
         is_scalar = term.dim == 1 and len(term.parts) == 1
-        if is_scalar and len(large.terms) > 1 and large.without(index).equals(small):
+        if is_scalar and len(design.terms) > 1 and large.without(index).equals(small):
             return index
     return None
 

@@ -1,24 +1,33 @@
-"""What `anova` returns."""
+"""What `anova` and `test_random_effects` return."""
 
 from __future__ import annotations
+
+import html
+import textwrap
 
 import pandas as pd
 
 from ..._common.design import Array
 
+_WIDTH = 88  # characters in a line of a note
+
 
 class AnovaTable(pd.DataFrame):
-    """A DataFrame with a row for each test.
+    """A DataFrame with a row for each test, which prints with a title and notes.
 
     The columns are ``statistic``, ``df`` (the number of parameters tested) and ``pvalue``. F tests
-    add ``df_denom``. Tests of a variance add ``nsim``, the number of usable replicates.
+    add ``df_denom``. Simulated tests add ``nsim``, the number of usable replicates.
 
     Attributes
     ----------
+    title : str
+        The kind of test and of statistic.
+    notes : tuple of str
+        What a reader must know about the hypotheses and the fits.
     distribution : str
-        What the statistic is referred to: "chi2", "F" or "bootstrap".
+        What the statistic is referred to: "chi2", "F", "chi2 mixture" or "bootstrap".
     replicates : ndarray or None
-        For a test of a variance, the statistics of the responses drawn under the null hypothesis.
+        For a simulated test, the statistics of the responses drawn under the null hypothesis.
     contributions : Series or None
         For the score test, each cluster's share of the score. Large ones drive a rejection.
     n_failed, n_unconverged : int
@@ -28,15 +37,40 @@ class AnovaTable(pd.DataFrame):
     """
 
     distribution: str
+    title: str = ""
+    notes: tuple[str, ...] = ()
     replicates: Array | None = None
     contributions: pd.Series | None = None
     n_failed = n_unconverged = n_boundary = 0
 
     _metadata = [  # noqa: RUF012
         "distribution",
+        "title",
+        "notes",
         "replicates",
         "contributions",
         "n_failed",
         "n_unconverged",
         "n_boundary",
     ]
+
+    def _described(self, distribution: str, title: str, *notes: str) -> AnovaTable:
+        self.distribution, self.title, self.notes = distribution, title, notes
+        return self
+
+    def __repr__(self) -> str:
+        return captioned_text(self.title, repr(pd.DataFrame(self)), self.notes)
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and captioned_html(self.title, table, self.notes)
+
+
+def captioned_text(title: str, table: str, notes: tuple[str, ...]) -> str:
+    wrapped = (textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes)
+    return "\n".join(filter(None, [title, table, *wrapped]))
+
+
+def captioned_html(title: str, table: str, notes: tuple[str, ...]) -> str:
+    head = f"<p><strong>{html.escape(title)}</strong></p>" if title else ""
+    return head + table + "".join(f"<p><small>{html.escape(note)}</small></p>" for note in notes)

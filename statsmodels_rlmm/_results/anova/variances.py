@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,42 +14,61 @@ from ..._anova.score import ScoreTest, added_term, has_one_factor
 from ..._common.messages import show, warn
 from ..._common.parallel import replicate
 from ..._estimator.estimates import Estimates
-from ..._fit.components import component_names
 from ..._fit.record import Fit
+from ..._fit.running import run as run_fit
 from ..._resampling.outcomes import BOUNDARY, FAILED, UNCONVERGED, Outcomes
 from ..._resampling.refits import Refitter
 from ..._resampling.schemes import Parametric
 from ..bootstrap import warn_if_unconverged
 from .anova_table import AnovaTable
 
-# a smaller difference in quasi-deviance counts as 0
-_SUSPECT_WEIGHT = 0.5
-_TRIMMED_WEIGHT = 0.65
+_SUSPECT_WEIGHT = 0.5  # a normal effect gets less with a chance below 1%
+_TRIMMED_WEIGHT = 0.65  # robustlmm's
+_BETTER = "results.test_random_effects() holds its level."
 
 
-def bootstrap_test(small: Fit, large: Fit, df: int, null: str, run: dict[str, Any]) -> AnovaTable:
+def bootstrap_test(
+    small: Fit, large: Fit, name: str, df: int, null: str, run: dict[str, Any]
+) -> AnovaTable:
     one, two = small.method, large.method
-    if one.name != two.name or (one.norms.e, one.norms.sigma_e) != (two.norms.e, two.norms.sigma_e):
+    named = {method.name for method in (one, two) if not method.automatic}
+    unlike = len(named) > 1 or one.classical != two.classical
+    if unlike or (one.norms.e, one.norms.sigma_e) != (two.norms.e, two.norms.sigma_e):
         raise ValueError(
             f"The bootstrap test needs fits with the same method, rho_e and rho_sigma_e, but has "
             f"{one.name} with {one.norms.e.label} and {two.name} with {two.norms.e.label}."
         )
     if null == "robust" and one.classical:
         raise ValueError(f"null='robust' has no effect on {one.name} fits; use robust ones.")
+    notes, common = [], next(iter(named), "DASscore")
+    if {one.name, two.name} != {common}:
+        small, large = (_by_method(fit, common) for fit in (small, large))
+        notes.append(f"Fits by method='auto' were refitted by {common}, to compare like with like.")
     warn_if_unconverged(small)
     warn_if_unconverged(large)
-    if null != "robust":
-        warn_of_outlying_groups(small)
+    if null != "robust" and (outlier := _outlying_group(small)):
+        warn(
+            f"{outlier} Outlying groups distort the null distribution of the bootstrap test. Use "
+            "null='robust', or results.test_random_effects()."
+        )
     source = trimmed_estimates(small) if null == "robust" else small.estimates
     test = DevianceTest(_refitter(small), _refitter(large), Parametric(small.design, source))
     statistic = test.statistic(small.design.endog, small.estimates, large.estimates)
-    return _calibrate(test, statistic, _added_names(small, large, df), df, run)
+    if not small.method.has_scores:
+        notes.append(
+            f"{common} estimates a small variance as 0, so this test rejects too rarely: about "
+            f"1% of true null hypotheses at the 5% level. {_BETTER}"
+        )
+        if not statistic:
+            warn(notes[-1])
+    title = f"Parametric bootstrap test ({common}), quasi-deviance statistic"
+    return _calibrate(test, statistic, name, df, run)._described("bootstrap", title, *notes)
 
 
 def score_test(
-    small: Fit, large: Fit, parts: tuple[RandomPart, RandomPart], run: dict[str, Any]
+    small: Fit, large: Fit, parts: tuple[RandomPart, RandomPart], name: str, run: dict[str, Any]
 ) -> AnovaTable:
-    top, index = large.spec.top_cluster, added_term(*parts)
+    top, index = large.spec.top_cluster, added_term(*parts, large.design)
     reason = None
     if len(small.estimates.fixed) != len(large.estimates.fixed):
         reason = "the same fixed effects in both models"
@@ -64,7 +84,15 @@ def score_test(
     null = Parametric(small.design, small.estimates)
     test = ScoreTest(_refitter(small), null, grouping.codes, direction)
     statistic = test.statistic(endog, small.estimates)
-    table = _calibrate(test, statistic, _added_names(small, large, 1), 1, run)
+    notes = []
+    if (outlier := _outlying_group(small)) and not test.is_centred:
+        notes.append(
+            f"{outlier} The tested variable is not centred, so a shifted group looks like one "
+            f"with another slope, and the score test rejects too often. {_BETTER}"
+        )
+        warn(notes[-1])
+    title = f"Robust score test ({small.method.name}), self-normalised statistic"
+    table = _calibrate(test, statistic, name, 1, run)._described("bootstrap", title, *notes)
     contributions = test.contributions(endog, small.estimates)
     table.contributions = pd.Series(contributions, grouping.levels.rename(top), name="contribution")
     return table
@@ -74,10 +102,12 @@ def _refitter(fit: Fit) -> Refitter:
     return Refitter(fit.problem, fit.method, fit.start)
 
 
-def _added_names(small: Fit, large: Fit, df: int) -> str:
-    old, new = (fit.spec.exog_names + component_names(fit.spec) for fit in (small, large))
-    added = [name for name in new if name not in old]
-    return ", ".join(added) if len(added) == df else "large vs small"
+def _by_method(fit: Fit, name: str) -> Fit:
+    if fit.method.name == name:
+        return fit
+    integration = "accurate" if name == "DASscore" else "hermite"
+    method = replace(fit.method, name=name, integration=integration, automatic=False)
+    return run_fit(fit.spec, method, fit.start)
 
 
 def _calibrate(
@@ -94,21 +124,20 @@ def _calibrate(
         "nsim": count,
     }
     table = AnovaTable([row], [name])
-    table.distribution, table.replicates = "bootstrap", replicates
+    table.replicates = replicates
     table.n_boundary, table.n_failed = outcomes.count(BOUNDARY), outcomes.count(FAILED)
     table.n_unconverged = outcomes.count(UNCONVERGED)
     return table
 
 
-def warn_of_outlying_groups(fit: Fit) -> None:
+def _outlying_group(fit: Fit) -> str:
+    """Name the group of the lowest weight, if that is suspect."""
     term = int(np.argmin([weights.min() for weights in fit.block_weights]))
     weights, labels = fit.block_weights[term], fit.spec.terms[term]
-    if weights.min() < _SUSPECT_WEIGHT:
-        warn(
-            f"The small fit downweights {labels.group} {show(labels.levels[weights.argmin()])} to "
-            f"{weights.min():.2f}. Outlying groups distort the null distribution of the bootstrap "
-            "test. Use null='robust' or test='score'."
-        )
+    if weights.min() >= _SUSPECT_WEIGHT:
+        return ""
+    level = show(labels.levels[weights.argmin()])
+    return f"The small fit downweights {labels.group} {level} to {weights.min():.2f}."
 
 
 def trimmed_estimates(fit: Fit) -> Estimates:

@@ -1,0 +1,77 @@
+"""Likelihood ratios, their null distribution on the boundary, and data that make them robust."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from .._common.design import Array, Design
+from .._estimator.classical import maximise_likelihood
+from .._estimator.estimates import Estimates, fitted, random_part
+from .._estimator.method import Method
+from .._estimator.problem import Problem
+from .._estimator.weights import block_weight
+from .._resampling.schemes import population_mean
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Minus twice a greatest log-likelihood. Under REML it is that of orthonormal columns X."""
+
+    deviance: float
+    converged: bool = True
+
+    @classmethod
+    def of(cls, design: Design, reml: bool) -> Maximum:
+        """Maximise the likelihood of a design, which need not have a random term."""
+        if not design.terms:
+            return cls(_regression_deviance(design, reml))
+        problem = Problem(design)
+        fit = maximise_likelihood(problem, problem.response, reml)
+        return cls.known(problem, -fit.deviance[0] / 2, reml, bool(fit.converged[0]))
+
+    @classmethod
+    def known(cls, problem: Problem, llf: float, reml: bool, converged: bool) -> Maximum:
+        coding = np.linalg.slogdet(problem.fixed_transform)[1] if reml else 0
+        return cls(float(2 * (coding - llf)), converged)
+
+
+def _regression_deviance(design: Design, reml: bool) -> float:
+    (n, p), weights = design.exog.shape, np.ones(design.nobs)
+    weights = weights if design.weights is None else design.weights
+    values = design.endog if design.offset is None else design.endog - design.offset
+    values, axes = values * np.sqrt(weights), np.linalg.qr((design.exog.T * np.sqrt(weights)).T)[0]
+    dof, squares = n - reml * p, np.square(values - axes @ (values @ axes)).sum()
+    profile = dof * (1 + np.log(2 * np.pi * squares / dof))
+    return float(profile + reml * p * np.log(n) - np.log(weights).sum())
+
+
+def mixture_pvalue(statistic: float, df: int, boundary: int) -> float:
+    """Refer a likelihood ratio to chi-squared with ``df - j``, j binomial(`boundary`, 1/2).
+
+    Each of the `boundary` parameters is estimated at its limit half of the time. That is the
+    limiting distribution for one of them, and for several whose estimates are independent.
+    """
+    if statistic <= 0:
+        return 1.0
+    stuck = np.arange(min(boundary, df - 1) + 1)
+    return float(stats.binom.pmf(stuck, boundary, 0.5) @ stats.chi2.sf(statistic, df - stuck))
+
+
+def winsorised(design: Design, method: Method, estimates: Estimates) -> Array:
+    """Return a response in which each residual and random effect has its robustness weight.
+
+    These are Huber's pseudo-observations. If the model holds they follow it too, to first order,
+    but have no outliers. So a classical test of the model is valid for them, and robust.
+    """
+    sigma, effects = estimates.sigma, []
+    for t, own in enumerate(estimates.spherical):
+        weights = block_weight(method.norms.b[t], np.square(own / sigma).sum(0), len(own))[0]
+        effects.append(estimates.effects(t) * weights[:, None])
+    mean = population_mean(design, estimates.fixed)
+    residuals = design.endog - (fitted(design, estimates) if effects else mean)
+    roots = 1 if design.weights is None else np.sqrt(design.weights)
+    residuals *= method.norms.e.weight(residuals * roots / sigma)
+    return mean + residuals + (random_part(design, effects) if effects else 0)
