@@ -22,7 +22,7 @@ from .._fit.foreign import as_fit
 from .._fit.record import Fit
 from .._inference.component_values import component_values
 from .base import BaseResults
-from .summary import MODEL_BASED, covariance_label
+from .summary import MODEL_BASED, covariance_label, setting_label
 
 SIGMA = component_name("Residual")
 Pairs = dict[tuple[str, frozenset[str]], str]
@@ -121,7 +121,7 @@ def _mixed_model(results: Any, fit: Fit, names: CommonNames, pairs: Pairs) -> Co
         llf=fit.estimates.llf,
         fit=fit,
         sandwich=sandwich,
-        setting="" if method.classical else getattr(method, "setting", None) or "",
+        setting="" if method.classical else setting_label(fit),
         norms={} if method.classical else _norms(fit, names),
     )
 

@@ -86,7 +86,7 @@ class Comparison:
         self._names = None if names is None else _as_list(names)
         if self._names is not None and not len(columns) == len(self._names) == len({*self._names}):
             raise ValueError(f"names needs {len(columns)} different names, not {self._names}.")
-        self._labels = self._names or distinct(column.label for column in columns)
+        self._labels = self._names or _frame_labels(columns)
         self._heads = self._names or column_heads(columns)
         self._stars = _star_levels(stars)
         self._digits = digits and check_count("digits, unless it is 0,", digits)
@@ -222,8 +222,12 @@ class Comparison:
         return self._labelled(frame.T.drop(index=list(chain(*self._dropped.values()))))
 
     def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        stands_in = not self._names and "DASscore" in self._labels and "DAStau" not in self._labels
-        return _DefaultFitFrame(frame) if stands_in else frame
+        former = self._names or _former_labels(self._columns)
+        pairs = zip(former, self._labels, strict=True)
+        if aliases := {old: new for old, new in pairs if old not in self._labels}:
+            frame = _AliasedFrame(frame)
+            frame._aliases = aliases
+        return frame
 
     def _table(self) -> ComparisonTable:
         frames = self.params, self.bse, self.pvalues if self._stars else None, self.sd_corr
@@ -252,16 +256,28 @@ class Comparison:
         return rows[0][2]
 
 
-class _DefaultFitFrame(pd.DataFrame):
-    """Answers to "DAStau" where ``fit()``, which once always used that, has chosen DASscore."""
+class _AliasedFrame(pd.DataFrame):
+    """A frame whose columns also answer to their `_former_labels`."""
+
+    _metadata = ["_aliases"]  # noqa: RUF012
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str) and key not in self.columns:
-            key = key.replace("DAStau", "DASscore")
-        return super().__getitem__(key)
+        return super().__getitem__(self._aliases.get(key, key) if isinstance(key, str) else key)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return pd.DataFrame, (pd.DataFrame(self),)
+
+
+def _former_labels(columns: Sequence[Column]) -> list[str]:
+    """Return the labels that programs expect which were written when ``fit()`` meant DAStau."""
+    chosen = (c.fit and c.fit.method.automatic and "RSEmm" not in c.setting for c in columns)
+    return distinct("DAStau" if auto else c.label for c, auto in zip(columns, chosen, strict=True))
+
+
+def _frame_labels(columns: Sequence[Column]) -> list[str]:
+    """Name each fit by its method. "DAStau (2)" stays the second of the default fits."""
+    pairs = zip(distinct(c.label for c in columns), _former_labels(columns), strict=True)
+    return [former if own.startswith("DAStau") else own for own, former in pairs]
 
 
 def _as_list(names: str | Iterable[Any] | None) -> list[str]:

@@ -12,12 +12,13 @@ import pandas as pd
 
 from .._report.render import Summary, decimals, number
 from .compared_fits import Column
+from .summary import OWN_NORMS
 
 _FLAGS = {"Converged": "Yes", "Singular": "No"}  # printed only if a fit has the other value
 # What a head may add to tell fits of one kind apart, the most telling first.
 _TRAITS: tuple[Callable[[Column], str], ...] = (
     lambda column: column.response,
-    lambda column: column.setting or "own norms" * bool(column.norms),
+    lambda column: column.setting,
     lambda column: "design weights" * column.method.endswith("design weights"),
     lambda column: column.method.partition(" ")[0],
     lambda column: " and ".join(column.absorbed),
@@ -125,7 +126,7 @@ class ComparisonTable:
         levels = ", ".join(f"{'*' * k} p<{level:g}" for k, level in enumerate(self.stars, 1))
         notes = ["Standard errors are in parentheses.", *filter(None, [levels])]
         for head, column in zip(heads, self.columns, strict=True):
-            if column.norms and not column.setting:  # no setting's name stands for them
+            if column.setting.endswith(OWN_NORMS):
                 uses = pd.Series(list(column.norms)).groupby([*column.norms.values()], sort=False)
                 norms = "; ".join(f"{label} for {', '.join(names)}" for label, names in uses)
                 notes.append(f"Norms of {head}: {norms}.")

@@ -11,15 +11,17 @@ import pandas as pd
 from .._common.design import Array
 from .._fit.covariance import Sandwich
 from .._fit.record import Fit
-from .._fit.running import doubts
+from .._fit.running import doubts, remarks
 from .._report.render import Summary, decimals
 from .._spec.terms.block_terms import BlockLabels
+from ..norms._settings import SETTINGS, NormSet, resolve_norms
 
 if TYPE_CHECKING:
     from .results import RobustMixedLMResults
 
 _STRUCTURES = {"cs": "compound symmetry", "ar1": "AR(1)", "diag": "diagonal"}
 _FULL_WEIGHT = 0.999
+OWN_NORMS = "own norms"
 MODEL_BASED = "model-based"  # "nonrobust" would seem to deny that the fit is robust
 
 
@@ -73,6 +75,22 @@ def norm_rows(fit: Fit) -> list[tuple[str, str, str]]:
     return list(dict.fromkeys((name, b.label, v.label) for name, b, v in rows))
 
 
+def setting_label(fit: Fit) -> str:
+    """Name the setting of a robust fit, unless the user has replaced some of its norms."""
+    norms, terms = fit.method.norms, fit.spec.terms
+    groups, dims = [t.group for t in terms], [len(t.columns) for t in terms]
+    counts = [fit.spec.nobs, *(len(t.levels) for t in terms)]
+    for setting in [norms.setting] if norms.setting else SETTINGS:  # early files do not name it
+        defaults = resolve_norms(setting, None, None, None, None, groups, dims, counts)
+        if _labels(defaults) == _labels(norms):
+            return setting
+    return OWN_NORMS if norms.setting in ("", "RSEn") else f"{norms.setting} with {OWN_NORMS}"
+
+
+def _labels(norms: NormSet) -> list[str]:
+    return [norm.label for norm in (norms.e, norms.sigma_e, *norms.b, *norms.sigma_b)]
+
+
 def covariance_label(sandwich: Sandwich | None) -> str:
     return f"cluster ({sandwich.correction})" if sandwich else MODEL_BASED
 
@@ -96,12 +114,11 @@ def _header(results: RobustMixedLMResults, yname: str) -> pd.DataFrame:
         left.append(("Dropped (missing)", fit.spec.n_dropped))
     if fit.spec.n_zero_weight:
         left.append(("Dropped (zero weight)", fit.spec.n_zero_weight))
-    variants = ["accurate"] * (fit.method.integration == "accurate") + [
-        "size_obr"
-    ] * fit.method.size_obr
+    accurate = results.method == "DAStau" and fit.method.integration == "accurate"
+    variants = ["accurate"] * accurate + ["size_obr"] * fit.method.size_obr
     right = [("Method", ", ".join([results.method, *variants]))]
-    if setting := getattr(fit.method, "setting", None):
-        right.append(("Setting", setting))
+    if not fit.method.classical:
+        right.append(("Setting", setting_label(fit)))
     right.append(("Converged", "Yes" if results.converged else "No"))
     right.append(("Covariance Type", covariance_label(sandwich)))
     if fit.method.classical:
@@ -155,7 +172,7 @@ def _variances(results: RobustMixedLMResults, names: Sequence[str] | None) -> pd
 
 def _notes(results: RobustMixedLMResults) -> list[str]:
     fit = results._fit
-    notes = [f"Warning: {doubt}" for doubt in doubts(fit)]
+    notes = [f"Warning: {doubt}" for doubt in doubts(fit)] + remarks(fit)
     if results.singular:
         notes.append("The fit is singular: a variance is 0, or a correlation is at its limit.")
     for labels, term in zip(fit.spec.terms, fit.spec.design.terms, strict=True):
