@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,38 +13,61 @@ import pandas as pd
 
 from .._common.design import Array
 from .._common.messages import listing, warn
+from .._common.options import check_choice, check_flag
 from .._inference.prediction_error import Targets, effect_variance, error_variance, working_factors
 from .._inference.satterthwaite import matched_df
 from .._spec.data.table import Table, is_table
 from .._spec.data.values import numbers
 from .._spec.new_data.new_columns import new_columns
 from .._spec.new_data.new_rows import NewRows, without_series
+from .._spec.specification import Specification
 from .._spec.terms.matrix_components import MatrixComponent
 from .covariance import Covariance, choose_sandwich
 from .record import Fit
 
 
 class Prediction:
-    """The rows to predict, at the population level or with their groups' effects."""
+    """The rows to predict, with the effects of the terms that are `included`."""
 
     def __init__(
-        self, fit: Fit, exog: Any, include_re: bool, transform: bool, groups: Any, exog_re: Any
+        self,
+        fit: Fit,
+        rows: NewRows,
+        included: Sequence[bool],
+        exog: Any = None,
+        exog_re: Any = None,
     ) -> None:
-        spec = fit.spec
-        self.fit, self.include_re = fit, include_re
+        self.fit, self.rows, self.n = fit, rows, len(rows.exog)
+        self._included, self.include_re = included, any(included)
+        self._exog, self._exog_re = exog, exog_re
+
+    @classmethod
+    def of(
+        cls, fit: Fit, exog: Any, include_re: Any, transform: bool, groups: Any, exog_re: Any
+    ) -> Prediction:
+        """Read the arguments of `predict`."""
+        spec, included = fit.spec, _included_terms(fit.spec, include_re)
+        transform = check_flag("transform", transform)
         if exog is None and (groups is not None or exog_re is not None):
             raise ValueError("groups and exog_re describe new rows, so they need exog.")
-        if groups is not None and not include_re:
+        if groups is not None and not any(included):
             raise ValueError("groups has no effect unless include_re=True.")
         if exog is None:
-            self.rows = _own_rows(fit, include_re)
-        else:
-            exog = without_series(exog, spec.fixed)
-            if not transform and spec.fixed.basis is not None and is_table(exog):
-                raise ValueError("With transform=False, exog must be an array of the columns.")
-            self.rows = spec.new_rows(exog, include_re, groups=groups, exog_re=exog_re)
-            self._check_estimable()
-        self._exog, self._exog_re, self.n = exog, exog_re, len(self.rows.exog)
+            return cls(fit, _own_rows(fit, included), included)
+        # New data need not hold the columns of the other terms, nor of a formula that is skipped.
+        labels = replace(spec.labels, terms=tuple(compress(spec.terms, included)))
+        fixed = spec.fixed if transform else replace(spec.fixed, basis=None)
+        exog = without_series(exog, fixed)
+        if fixed.basis is not spec.fixed.basis:
+            _require_matrix(exog, spec)
+        spec = replace(spec, labels=labels, fixed=fixed)
+        rows = spec.new_rows(exog, any(included), groups=groups, exog_re=exog_re)
+        if rows.terms is not None:
+            built = iter(rows.terms)
+            rows = replace(rows, terms=tuple(next(built) if each else () for each in included))
+        prediction = cls(fit, rows, included, exog, exog_re)
+        prediction._check_estimable()
+        return prediction
 
     @cached_property
     def mean(self) -> Array:
@@ -83,9 +108,7 @@ class Prediction:
     def noise_variance(self, weights: Any) -> Array:
         """Return the variance of a new observation about the mean that is predicted."""
         variance = self.fit.estimates.sigma**2 / self._weights(weights)
-        if self.include_re:
-            return variance
-        return variance + self._unknown_variance(self.fit.covariances)
+        return variance + self._unknown_variance(self.fit.covariances, included=False)
 
     @cached_property
     def _targets(self) -> Targets:
@@ -98,12 +121,13 @@ class Prediction:
         unknown = self._unknown_variance([root @ root.T for root in roots])
         return error_variance(self.fit, self._targets, sigma, factors)[0] + unknown
 
-    def _unknown_variance(self, covariances: Sequence[Array]) -> Array:
-        """Return ``z' Sigma z``, summed over the effects that the prediction takes as zero."""
+    def _unknown_variance(self, covariances: Sequence[Array], included: bool = True) -> Array:
+        """Return ``z' Sigma z`` of the effects taken as zero, in the included terms or the rest."""
         total = np.zeros(self.n)
-        for (parts, gaps, moments), covariance in zip(self._unknown, covariances, strict=True):
-            own = sum(_forms(values, covariance) for values in parts)
-            total += np.where(gaps, np.sum(moments * covariance), own)
+        for t, (parts, gaps, moments) in enumerate(self._unknown):
+            if self._included[t] == included:
+                own = sum(_forms(values, covariances[t]) for values in parts)
+                total += np.where(gaps, np.sum(moments * covariances[t]), own)
         return total
 
     @cached_property
@@ -112,7 +136,7 @@ class Prediction:
         result = []
         for t, labels in enumerate(self.fit.spec.terms):
             gaps = np.zeros(self.n, bool)
-            if self.rows.terms is not None:
+            if self.rows.terms is not None and self._included[t]:
                 parts = [values * (block < 0)[:, None] for block, values in self.rows.terms[t]]
                 if isinstance(labels, MatrixComponent) and self._exog is not None:
                     # A new group has no columns of its own.
@@ -166,12 +190,37 @@ class Prediction:
                 )
 
 
-def _own_rows(fit: Fit, include_re: bool) -> NewRows:
+def _included_terms(spec: Specification, include_re: Any) -> list[bool]:
+    groups = [labels.group for labels in spec.terms]
+    if not (isinstance(include_re, str) or pd.api.types.is_list_like(include_re)):
+        return [check_flag("include_re, unless it names groups,", include_re)] * len(groups)
+    names = [include_re] if isinstance(include_re, str) else list(include_re)
+    for name in names:
+        check_choice(
+            "include_re is True or False, or names groups; each", name, list(dict.fromkeys(groups))
+        )
+    return [group in names for group in groups]
+
+
+def _require_matrix(exog: Any, spec: Specification) -> None:
+    """Refuse the formula's raw variables, which could pass for its columns by position."""
+    if is_table(exog):
+        given = set(map(str, Table(exog).columns))
+        if given.intersection(spec.fixed.variables) and not given.issuperset(spec.exog_names):
+            raise ValueError(
+                "With transform=False, exog must be an array or frame of the fixed-effect "
+                f"columns {listing(spec.exog_names)}, not the formula's variables."
+            )
+
+
+def _own_rows(fit: Fit, included: Sequence[bool]) -> NewRows:
     design, terms = fit.design, None
-    if include_re:
+    if any(included):
         terms = tuple(
-            tuple(zip(term.row_blocks(), (part.values for part in term.parts), strict=True))
-            for term in design.terms
+            tuple(zip(term.row_blocks(), (p.values for p in term.parts), strict=True))
+            if own
+            else ()
+            for term, own in zip(design.terms, included, strict=True)
         )
     index: pd.Index | None = fit.spec.row_labels if fit.spec.is_pandas else None
     return NewRows(design.exog, None, design.offset, index, np.zeros(design.nobs, bool), terms)

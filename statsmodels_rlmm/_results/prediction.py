@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.regression import linear_model
 
 from .._common.design import Array
 from .._common.options import check_choice, check_flag, check_fraction
+from .._fit.group_coefficients import coefficient_rows
 from .._fit.row_prediction import Prediction
 from .base import BaseResults
 from .effects_cov import EffectsCovariances
@@ -55,7 +58,7 @@ class PredictionMethods(BaseResults):
     def predict(
         self,
         exog: Any = None,
-        include_re: bool = False,
+        include_re: bool | str | Sequence[str] = False,
         *,
         transform: bool = True,
         groups: Any = None,
@@ -67,10 +70,13 @@ class PredictionMethods(BaseResults):
         ----------
         exog : DataFrame, dict or array_like, optional
             New data, or rows of the fixed-effect matrix. The default is the model's own rows.
-        include_re : bool
+        include_re : bool or list of str
             Add the predicted effects of each row's groups. An unseen group has effect 0.
+            A list of keys of `ranef` adds only those, as ``["school"]`` does for pupils in
+            classes in schools.
         transform : bool
             As in statsmodels: False says that `exog` holds rows of the fixed-effect matrix.
+            A frame's columns are matched by name if they have the coefficients' names.
         groups, exog_re : array_like, optional
             The new rows' groups and random-effect columns, where the model got those as arrays.
 
@@ -94,17 +100,16 @@ class PredictionMethods(BaseResults):
         >>> (results.predict(new, include_re=True) == results.predict(new)).tolist()
         [False, True]
         """
-        flags = check_flag("include_re", include_re), check_flag("transform", transform)
-        if exog_re is not None and not include_re:
+        prediction = Prediction.of(self._fit, exog, include_re, transform, groups, exog_re)
+        if exog_re is not None and not prediction.include_re:
             raise ValueError("exog_re has no effect unless include_re=True.")
-        prediction = Prediction(self._fit, exog, *flags, groups, exog_re)
         index = prediction.rows.index
         return prediction.mean if index is None else pd.Series(prediction.mean, index)
 
     def get_prediction(
         self,
         exog: Any = None,
-        include_re: bool = False,
+        include_re: bool | str | Sequence[str] = False,
         *,
         weights: Any = None,
         method: str = "calibrated",
@@ -118,8 +123,9 @@ class PredictionMethods(BaseResults):
         ----------
         exog : DataFrame, dict or array_like, optional
             New data, or rows of the fixed-effect matrix. The default is the model's own rows.
-        include_re : bool
+        include_re : bool or list of str
             Predict the mean of each row's own groups, seen or not, instead of the population's.
+            A list of keys of `ranef` uses only those groups.
         weights : float, str or array_like, optional
             The prior weights of the new observations, or their column. The default is 1 for new
             data, and the model's weights for its own rows.
@@ -129,6 +135,7 @@ class PredictionMethods(BaseResults):
             not shrink as a group gains data.
         transform : bool
             As in statsmodels: False says that `exog` holds rows of the fixed-effect matrix.
+            A frame's columns are matched by name if they have the coefficients' names.
         groups, exog_re : array_like, optional
             The new rows' groups and random-effect columns, where the model got those as arrays.
 
@@ -146,20 +153,59 @@ class PredictionMethods(BaseResults):
         over the model's rows stands in, with a warning.
 
         With `include_re` the mean is ``x'beta + z'b``, and ``mean_se`` is the standard deviation
-        of its prediction error. An unseen group adds its ``z' Sigma z`` to that.
+        of its prediction error. An unseen group adds its ``z' Sigma z`` to that. The groups that a
+        list leaves out add theirs to the prediction interval only.
 
         The covariance of the fixed effects is the results' own, and under `use_t` each row has
         the degrees of freedom of its mean. Prediction intervals describe observations that
         follow the model, not outliers.
         """
-        flags = check_flag("include_re", include_re), check_flag("transform", transform)
         check_choice("method", method, ("calibrated", "robustlmm"))
-        prediction = Prediction(self._fit, exog, *flags, groups, exog_re)
+        prediction = Prediction.of(self._fit, exog, include_re, transform, groups, exog_re)
         noise = prediction.noise_variance(weights)
         variance, df = prediction.mean_variance(self._covariance, self.use_t, method)
         distribution = "t" if self.use_t else "norm"
         return PredictionResults(
             prediction.mean, variance, noise, df, distribution, prediction.rows.index
+        )
+
+    def group_coefficients(self, group: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate each level's own intercept and slopes: the fixed plus the random coefficient.
+
+        Parameters
+        ----------
+        group : str, optional
+            A key of `ranef`. The default is the first.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each level and random effect, with the columns ``estimate``, ``std_err``,
+            ``df``, ``ci_lower`` and ``ci_upper``. ``df`` is infinite unless the results have
+            `use_t`. ``table["estimate"].unstack()`` has a column for each effect.
+
+        Notes
+        -----
+        The standard error is that of the prediction error, as in `get_prediction`. It counts the
+        errors of both parts, which are negatively correlated.
+
+        As with lme4's ``coef``, other predictors are held at 0, those of the group included, and
+        the effects of other grouping factors are left out.
+        """
+        alpha, groups = check_fraction("alpha", alpha), [t.group for t in self._fit.spec.terms]
+        group = groups[0] if group is None else check_choice("group", group, list(self.ranef))
+        rows = coefficient_rows(self._fit, group)
+        prediction = Prediction(self._fit, rows, [name == group for name in groups])
+        variance, df = prediction.mean_variance(self._covariance, self.use_t, "calibrated")
+        table = pd.DataFrame(
+            {"estimate": prediction.mean, "std_err": np.sqrt(variance)}, rows.index
+        )
+        table["df"] = np.inf if df is None else df
+        margin = stats.t.isf(alpha / 2, table["df"]) * table["std_err"]
+        return table.assign(
+            ci_lower=table["estimate"] - margin, ci_upper=table["estimate"] + margin
         )
 
     @cached_property
