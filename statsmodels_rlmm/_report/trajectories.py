@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +11,11 @@ from .._common import canvas
 from .._common.design import Array
 from .._common.options import check_choice
 from .._fit.record import Fit
-from .._solver.ordering import parents
+from .._spec.data.table import take
 from .._spec.data.values import require_finite
 from .._spec.specification import Specification
-from .._spec.terms.block_terms import BlockLabels
 from .._spec.terms.groupings import Grouping, encode, text
+from .x_axis import default_x, given_x, is_ordered, slopes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,46 +25,112 @@ _MOST_GROUPS = 200
 _MOST_LOW = 20  # Of those, how many are chosen for their low weight.
 _MOST_STEPS = 60  # Points on one line; longer ones are averaged over intervals of x.
 _MOST_TICKS = 20
+_MOST_PANELS = 12
+_FEW = 50  # More lines a panel are drawn thin and pale, or they hide the downweighted ones.
+_FAINT = 0.2  # The opacity of points of full weight, where they would otherwise hide the lines.
+_STANDS_OUT = 0.3  # A line that has lost this much weight gets the full emphasis.
+_CURVE_POINTS = 30
 
 
-def plot_groups(fit: Fit, x: Any, group: str | None, n_labels: int, ax: Axes | None) -> Figure:
+def plot_groups(
+    fit: Fit,
+    x: Any,
+    group: str | None,
+    by: Any,
+    lines: str | None,
+    n_labels: int,
+    ax: Axes | None,
+    fig: Figure | None,
+) -> Figure:
     spec, y = fit.spec, fit.design.endog
     grouping = _grouping(spec, group)
-    column = _default_x(spec, grouping) if x is None else _given_x(spec, x)
+    column = default_x(spec, grouping) if x is None else given_x(spec, x)
     if column.dtype.kind == "f":
         require_finite(column.to_numpy(), "x")
-    fig, ax = canvas.single_axes(ax)
+    lines = lines or ("observed" if is_ordered(column, grouping) else "fitted")
+    title = f"One {'fitted ' * (lines == 'fitted')}line for each {canvas.literal(grouping.name)}"
+    panels = _panel_rows(spec, by)
+    fig, axes = _axes(len(panels), by is not None, ax, fig)
+
+    weights, labels = _group_weights(fit, grouping), []
+    few = grouping.n_levels <= _FEW * len(panels)
+    for (name, inside), own in zip(panels.items(), axes, strict=True):
+        codes, places = grouping.codes, _place(column, own)
+        members = np.unique(codes[inside])
+        extremes = codes[inside][[y[inside].argmin(), y[inside].argmax()]]
+        shown = members[_shown_groups(weights[members], members.searchsorted(extremes), n_labels)]
+        rows = np.flatnonzero(inside & np.isin(codes, shown))
+        if lines == "observed":
+            paths = _lines(codes[rows], places[rows], y[rows])
+        else:
+            paths = _fitted_lines(fit, column, codes, places, rows)
+        _draw(own, [paths[g] for g in shown], weights[shown], few)
+        canvas.scatter_by_weight(own, places[rows], y[rows], fit.row_weights[rows])
+        if lines == "fitted" or not few:
+            points = own.collections[-1]
+            points.set_alpha(1 - (1 - _FAINT) * np.asarray(points.get_array()))
+        heading = name or title
+        if len(shown) < len(members):
+            heading += f"\n({len(shown)} of {len(members):,}, with the lowest weights among them)"
+        own.set_title(heading, fontsize="medium")
+        own.set(xlabel=canvas.literal(column.name), ylabel=canvas.literal(spec.endog_name))
+        low = members[canvas.lowest(weights[members], n_labels)]
+        ends = np.reshape([paths[g][-1] for g in low], (-1, 2))
+        labels.append((own, ends[:, 0], ends[:, 1], grouping.levels[low]))
+    if any(len(each[-1]) for each in labels):  # Make room for them at the ends of the lines.
+        left, right = axes[0].get_xlim()
+        axes[0].set_xlim(left, right + 0.08 * (right - left))
+    if by is not None:
+        fig.suptitle(title, fontsize="medium")
+        for own in axes:
+            own.set_ylabel(own.get_ylabel() if own.get_subplotspec().is_first_col() else "")
+    canvas.weight_bar(fig, axes)
+    canvas.settle(fig)
+    for each in labels:
+        canvas.label_points(*each)
+    return fig
+
+
+def _panel_rows(spec: Specification, by: Any) -> dict[str, Array]:
+    """Return each panel's title and the mask of its rows."""
+    if by is None:
+        return {"": np.ones(spec.nobs, bool)}
+    column = spec.align(by, "by")
+    name = by if isinstance(by, str) else getattr(by, "name", None)
+    codes, levels = encode(column, declared_order=True)
+    if len(levels) > _MOST_PANELS:
+        raise ValueError(
+            f"by has {len(levels)} values, but at most {_MOST_PANELS} panels fit. Pass fewer, as "
+            "pd.qcut(values, 3) does."
+        )
+    prefix = "" if name is None else f"{canvas.literal(name)}: "
+    return {prefix + canvas.literal(level): codes == k for k, level in enumerate(levels)}
+
+
+def _axes(count: int, split: bool, ax: Axes | None, fig: Figure | None) -> tuple[Figure, list[Any]]:
+    if ax is not None and (split or fig is not None):
+        raise ValueError("ax is one panel, so it cannot go with by or fig. Pass fig alone.")
+    if not split and fig is None:
+        fig, ax = canvas.single_axes(ax)
+        return fig, [ax]
+    fig, axes = canvas.panels(fig, count, 3, (3.9, 3.6))
+    for other in axes[1:]:
+        other.sharex(axes[0])
+        other.sharey(axes[0])
+    return fig, axes
+
+
+def _draw(ax: Axes, paths: list[Array], weights: Array, few: bool) -> None:
+    """Draw lines in the given order. The lower a weight, the wider and more solid its line."""
     from matplotlib.collections import LineCollection
 
-    weights = _group_weights(fit, grouping)
-    shown = _shown_groups(weights, grouping.codes[[y.argmin(), y.argmax()]], n_labels)
-    rows = np.isin(grouping.codes, shown)
-    places = _place(column, ax)[rows]
-    lines = _lines(grouping.codes[rows], places, y[rows])
-    own, few = weights[shown], len(shown) <= 50
+    emphasis = np.minimum((1 - weights) / _STANDS_OUT, 1)
+    width, alpha = (1, 0.8) if few else (0.7, 0.5)
     collection = LineCollection(
-        [lines[g] for g in shown],
-        array=own,
-        linewidths=(1 if few else 0.5) + (1 - own),
-        zorder=1 if few else 3,
-        **canvas.shading(),
+        paths, array=weights, linewidths=width + 1.2 * emphasis, zorder=3, **canvas.shading()
     )
+    collection.set_alpha(alpha + (1 - alpha) * emphasis)
     ax.add_collection(collection)
-    canvas.scatter_by_weight(ax, places, y[rows], fit.row_weights[rows])
-    ax.set(xlabel=canvas.literal(column.name), ylabel=canvas.literal(spec.endog_name))
-    title = f"One line for each {canvas.literal(grouping.name)}"
-    if len(shown) < grouping.n_levels:
-        title += f"\n({len(shown)} of {grouping.n_levels:,}, with the lowest weights among them)"
-    ax.set_title(title, fontsize="medium")
-    low = canvas.lowest(weights, n_labels)
-    if len(low):  # Make room for the labels at the ends of the lines.
-        left, right = ax.get_xlim()
-        ax.set_xlim(left, right + 0.08 * (right - left))
-    canvas.weight_bar(fig, [ax])
-    canvas.settle(fig)
-    ends = np.reshape([lines[g][-1] for g in low], (-1, 2))
-    canvas.label_points(ax, ends[:, 0], ends[:, 1], grouping.levels[low])
-    return fig
 
 
 def _grouping(spec: Specification, group: str | None) -> Grouping:
@@ -73,7 +138,7 @@ def _grouping(spec: Specification, group: str | None) -> Grouping:
     names = names or list(spec.groupings)
     if group is not None:
         return spec.groupings[check_choice("group", group, names)]
-    sloped = [name for name in names if any(True for _ in _slopes(spec, name))]
+    sloped = [name for name in names if any(True for _ in slopes(spec, name))]
     return spec.groupings[sloped[0] if sloped else spec.top_cluster or names[0]]
 
 
@@ -107,6 +172,44 @@ def _lines(codes: Array, x: Array, y: Array) -> dict[int, Array]:
     return {code: line.to_numpy() for code, line in means.groupby("group")}
 
 
+def _fitted_lines(
+    fit: Fit, column: pd.Series, codes: Array, places: Array, rows: Array
+) -> dict[int, Array]:
+    """Return each group's fitted mean along x, over the range that its `rows` cover."""
+    codes, x, fitted = codes[rows], places[rows], fit.fitted[rows]
+    if column.dtype.kind not in "iuf":
+        return _lines(codes, x, fitted)
+    by_group = pd.Series(x).groupby(codes)
+    low, high = by_group.transform("min"), by_group.transform("max")
+    grid = np.linspace(low, high, _CURVE_POINTS)
+    means = _predicted_along(fit, column, rows, grid)
+    if means is None:  # x is no variable of a formula: regress the fitted values on it
+        centre = by_group.transform("mean").to_numpy()
+        moments = pd.DataFrame({"xy": (x - centre) * fitted, "xx": (x - centre) ** 2})
+        moments = moments.groupby(codes).transform("sum")
+        means = fitted + (grid - centre) * (moments.xy / moments.xx).fillna(0).to_numpy()
+    xs, ys = (pd.DataFrame(values.T).groupby(codes).mean() for values in (grid, means))
+    return dict(zip(xs.index, np.stack([xs, ys], axis=-1), strict=True))
+
+
+def _predicted_along(fit: Fit, column: pd.Series, rows: Array, grid: Array) -> Array | None:
+    """Predict the rows with x set to each row of `grid`; None if the model cannot."""
+    spec, name = fit.spec, str(column.name)
+    variables, groups = spec.variables or {}, spec.labels.groups
+    if name not in variables or not np.array_equal(variables[name], column):
+        return None
+    data = {key: take(values, rows) for key, values in variables.items()}
+    labels = groups.levels[groups.codes[rows]] if groups else None
+    means = []
+    for values in grid:
+        try:
+            new = spec.new_rows({**data, name: values}, True, groups=labels, use_offset=False)
+        except ValueError:  # x is a factor there, or its terms have no meaning for new rows
+            return None
+        means.append(new.exog @ fit.estimates.fixed + new.random_part(fit.effects))
+    return np.array(means) + (0 if fit.design.offset is None else fit.design.offset[rows])
+
+
 def _place(column: pd.Series, ax: Axes) -> Array:
     """Turn values into positions on the x axis, and mark it to suit their type."""
     if column.dtype.kind == "M":
@@ -125,52 +228,3 @@ def _place(column: pd.Series, ax: Axes) -> Array:
     slanted = len(names) * max(map(len, names)) > 50
     ax.set_xticks(ticks, names, rotation=45 * slanted, ha="right" if slanted else "center")
     return codes.astype(float)
-
-
-def _given_x(spec: Specification, x: Any) -> pd.Series:
-    if isinstance(x, str) and (spec.table is None or x not in spec.table):
-        for column in _matrix_columns(spec):
-            if column.name == x:
-                return column
-    column = spec.align(x, "x")
-    return column.rename(x if isinstance(x, str) else getattr(x, "name", None) or "x")
-
-
-def _default_x(spec: Specification, grouping: Grouping) -> pd.Series:
-    for column in _candidates(spec, grouping):
-        if parents(grouping.codes, grouping.n_levels, pd.factorize(column)[0]) is None:
-            return column
-    numbers = pd.Series(grouping.codes).groupby(grouping.codes).cumcount() + 1
-    return numbers.rename("Row within the group")
-
-
-def _candidates(spec: Specification, grouping: Grouping) -> Iterator[pd.Series]:
-    """Yield random slopes, then predictors with measurements first, then crossed factors."""
-    yield from _slopes(spec, grouping.name)
-    predictors = [column for _, column in spec.fixed_frame.dropna(axis=1).items()]
-    predictors = predictors or list(_matrix_columns(spec))
-    yield from sorted(predictors, key=lambda c: c.dtype.kind not in "ifM" or c.nunique() <= 2)
-    for other in spec.groupings.values():
-        if parents(other.codes, other.n_levels, grouping.codes) is None:
-            yield pd.Series(pd.Categorical.from_codes(other.codes, other.levels), name=other.name)
-
-
-def _slopes(spec: Specification, group: str) -> Iterator[pd.Series]:
-    for labels, term in zip(spec.terms, spec.design.terms, strict=True):
-        if not isinstance(labels, BlockLabels) or labels.group != group:
-            continue
-        if labels.basis is None or spec.variables is None:
-            columns = (values for part in term.parts for values in part.values.T)
-            named = zip(labels.effects, columns, strict=True)
-            yield from (pd.Series(values, name=name) for name, values in named if np.ptp(values))
-        else:
-            names = (name for e in labels.basis.expressions.values() for name in e.variables)
-            variables = ((name, spec.variables[name]) for name in names)
-            yield from (v.rename(name) for name, v in variables if v.ndim == 1 and not v.hasnans)
-
-
-def _matrix_columns(spec: Specification) -> Iterator[pd.Series]:
-    for name, values in zip(spec.exog_names, spec.design.exog.T, strict=True):
-        yield pd.Series(values, name=name)
-    for group in spec.groupings:
-        yield from _slopes(spec, group)

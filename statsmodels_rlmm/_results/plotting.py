@@ -88,7 +88,15 @@ class PlotMethods(BaseResults):
         return caterpillar.plot_ranef(self._fit, group, effect, alpha, n_labels, ax, fig)
 
     def plot_groups(
-        self, x: Any = None, group: str | None = None, *, n_labels: int = 3, ax: Axes | None = None
+        self,
+        x: Any = None,
+        group: str | None = None,
+        *,
+        by: Any = None,
+        lines: str | None = None,
+        n_labels: int = 3,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
     ) -> Figure:
         """Plot each group's responses along a variable, shaded by robustness weight.
 
@@ -98,14 +106,21 @@ class PlotMethods(BaseResults):
         ----------
         x : str or array_like, optional
             A column name, or a value for each row: numbers, dates or labels. The default is the
-            first of these to vary within the groups: a variable with a random slope, a predictor,
-            a crossed factor, the position of the row in its group.
+            first of these to vary within the groups: a variable with a random slope, time, a
+            predictor, a crossed factor, the position of the row in its group.
         group : str, optional
             A key of `ngroups`. The default is the first with a random slope, or the outermost.
+        by : str or array_like, optional
+            A column name, or a label for each row, such as the treatment. Each value gets a panel.
+        lines : {"observed", "fitted"}, optional
+            Join each group's responses, or draw its fitted mean. By default the responses are
+            joined if `x` is time, has labels, or takes the same values in most groups.
         n_labels : int
             How many of the groups with the lowest weights to label.
         ax : matplotlib.axes.Axes, optional
-            The axes to draw in. The default is a new figure.
+            The axes to draw in, without `by`.
+        fig : matplotlib.figure.Figure, optional
+            The figure to draw in. The default is a new one.
 
         Returns
         -------
@@ -114,11 +129,15 @@ class PlotMethods(BaseResults):
 
         Notes
         -----
-        A line passes through the group's mean at each value of `x`, or in each of 30 intervals if
-        a group has more than 60 values. At most 200 groups are drawn: those with the lowest
-        weights, those with the extreme responses, and an even sample of the rest.
+        An observed line passes through the group's mean at each value of `x`, or in each of 30
+        intervals if a group has more than 60 values. A fitted line averages over the group's other
+        predictors. A panel has at most 200 groups: those with the lowest weights, those with the
+        extreme responses, and an even sample of the rest.
         """
-        return trajectories.plot_groups(self._fit, x, group, _label_count(n_labels), ax)
+        lines = None if lines is None else check_choice("lines", lines, ("observed", "fitted"))
+        return trajectories.plot_groups(
+            self._fit, x, group, by, lines, _label_count(n_labels), ax, fig
+        )
 
 
 def _label_count(value: Any) -> int:

@@ -143,9 +143,56 @@ def test_long_groups_are_averaged():
     rng = np.random.default_rng(0)
     g, x = np.repeat(np.arange(4), 500), rng.uniform(size=2000)
     fit = rlmm("y ~ x + (1 | g)", {"y": g + x + rng.normal(0, 0.1, 2000), "x": x, "g": g}).fit()
-    lines = np.array(panels(fit.plot_groups())[0].collections[0].get_segments())
+    lines = np.array(panels(fit.plot_groups(lines="observed"))[0].collections[0].get_segments())
     assert lines.shape == (4, 30, 2)
     assert np.ptp(lines[..., 1] - lines[..., 0], axis=1).max() < 0.2
+
+
+@pytest.mark.parametrize("spelling", ["bars", "groups", "arrays"])
+def test_rows_without_an_order_get_fitted_lines(spelling):
+    rng = np.random.default_rng(0)
+    g, (x, z, noise) = np.repeat(np.arange(8), 12), rng.normal(size=(3, 96))
+    data = {"y": g + x - x**2 + z + noise, "x": x, "z": z, "g": g}
+    model = {
+        "bars": lambda: rlmm("y ~ x + I(x**2) + z + (1 | g)", data),
+        "groups": lambda: rlmm("y ~ x + I(x**2) + z", data, groups=g),
+        "arrays": lambda: RobustMixedLM(data["y"], sm.add_constant(x), g),
+    }[spelling]()
+    fit = model.fit_classical()
+    (ax,) = panels(fit.plot_groups(ax=Figure().subplots()))
+    for level, line in enumerate(ax.collections[0].get_segments()[::-1]):
+        grid = np.linspace(x[g == level].min(), x[g == level].max(), len(line))
+        columns = np.broadcast_arrays(1, grid, grid**2, z[g == level].mean())[: fit.k_fe]
+        expected = np.asarray(fit.params) @ columns + fit.random_effects[level].iloc[0]
+        np.testing.assert_allclose(line, np.c_[grid, expected])
+
+
+@pytest.mark.parametrize(
+    ("fixed", "change", "x"),
+    [
+        ("value", lambda data: data, "year"),
+        ("value", lambda data: data.set_index("year"), "year"),
+        ("value + C(k)", lambda data: data.rename(columns={"year": "k"}), "k"),
+        ("value", lambda data: data.rename(columns={"year": "pupil"}), "value"),
+    ],
+)
+def test_time_goes_on_the_axis(fixed, change, x):
+    data = change(load("grunfeld").query("year < 1940"))
+    fit = rlmm(f"inv ~ {fixed} + (1 | firm)", data).fit_classical()
+    (ax,) = panels(fit.plot_groups(ax=Figure().subplots()))
+    assert (ax.get_xlabel(), "fitted" in ax.get_title()) == (x, x == "value")
+
+
+def test_by_gives_each_arm_a_panel_on_shared_axes(fit, data):
+    arm = pd.Series(np.where(data.Subject < 333, "drug", "placebo"), data.index, name="arm")
+    axes = panels(fit.plot_groups(by=arm, fig=Figure()))
+    for ax, (name, rows) in zip(axes, data.groupby(arm), strict=True):
+        assert ax.get_title() == f"arm: {name}"
+        assert_same_rows(points(ax), rows.Days, rows.Reaction, fit.weights[rows.index])
+    assert axes[0].get_ylim() == axes[1].get_ylim()
+    assert axes[0].texts[0].get_text() == "330"
+    widths = axes[0].collections[0].get_linewidths()
+    assert widths[-1] > 2 * widths[0]
 
 
 def test_labels_stay_text(data):
@@ -173,6 +220,9 @@ def test_the_callers_axes_are_used(fit):
         (lambda fit: fit.plot_ranef(effect="days"), "'Intercept', 'Days'"),
         (lambda fit: fit.plot_ranef(alpha=5), "between 0 and 1"),
         (lambda fit: fit.plot_groups("days"), "Did you mean 'Days'"),
+        (lambda fit: fit.plot_groups(by="Reaction"), "at most 12 panels"),
+        (lambda fit: fit.plot_groups(by="Days", ax=Figure().subplots()), "one panel"),
+        (lambda fit: fit.plot_groups(lines="smooth"), "'fitted'"),
         (lambda fit: fit.plot_groups([1, 2]), "2 rows"),
         (lambda fit: fit.plot_groups(np.full(180, np.inf)), "infinite"),
     ],
