@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._common.design import Array, Design
+from .._common.parallel import draw_entropy, generators
 from .._estimator.estimates import Estimates, random_part
 from .._estimator.problem import Problem
 
+_BATCH_ELEMENTS = 1_000_000  # of responses drawn at once, to bound the temporary arrays
 _ROOT5 = np.sqrt(5)
 # The low value, the high value and the probability of the low one. The mean is 0, the variance 1.
 MULTIPLIERS = {
@@ -26,11 +29,20 @@ def population_mean(design: Design, fixed: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Parameters:
+    """Chosen values in place of `Estimates`. A term's covariance is ``sigma**2 UU'``."""
+
+    fixed: Array
+    sigma: float
+    factors: Sequence[Array]
+
+
+@dataclass(frozen=True, eq=False)
 class Parametric:
-    """Draws new random effects and errors from the fitted normal distributions."""
+    """Draws new random effects and errors from normal distributions."""
 
     design: Design
-    estimates: Estimates
+    estimates: Estimates | Parameters
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:
         """Return one response for each generator, as rows."""
@@ -76,3 +88,13 @@ class Wild:
 
 
 Scheme = Parametric | Wild
+
+
+def draw_responses(scheme: Scheme, count: int, nobs: int, rng: Any) -> Array:
+    """Return (nobs, count) responses, from the seeds that the bootstrap's replicates get."""
+    entropy, batch = draw_entropy(rng), max(_BATCH_ELEMENTS // nobs, 1)
+    responses = np.empty((count, nobs))
+    for first in range(0, count, batch):
+        numbers = range(first, min(first + batch, count))
+        responses[numbers] = scheme.draw(generators(entropy, numbers))
+    return responses.T

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._common.design import Array
 from .._common.messages import warn
 from .._common.options import check_choice, check_count
-from .._common.parallel import draw_entropy, generators, replicate
+from .._common.parallel import replicate
 from .._estimator.method import Method
 from .._fit.clusters import Clusters, no_clusters, one_clustering, warn_of_wild_clusters
 from .._fit.components import component_names
@@ -21,7 +21,7 @@ from .._fit.record import Fit
 from .._resampling.intervals import Jackknife
 from .._resampling.outcomes import Outcome, Outcomes
 from .._resampling.refits import Generators, Refitter, parameters
-from .._resampling.schemes import MULTIPLIERS, Parametric, Scheme, Wild
+from .._resampling.schemes import MULTIPLIERS, Parametric, Scheme, Wild, draw_responses
 from ..norms._settings import least_squares
 from .bootstrap_results import BootstrapResults, Plan
 
@@ -63,12 +63,7 @@ def simulate(
     if cluster is not None and kind == "parametric":
         raise ValueError("cluster has no effect unless kind='wild'.")
     scheme, _ = _scheme(fit, kind, cluster, multipliers)
-    entropy, batch = draw_entropy(rng), max(1_000_000 // fit.spec.nobs, 1)
-    responses = np.empty((nsim, fit.spec.nobs))
-    for first in range(0, nsim, batch):
-        numbers = range(first, min(first + batch, nsim))
-        responses[numbers] = scheme.draw(generators(entropy, numbers))
-    return responses.T
+    return draw_responses(scheme, nsim, fit.spec.nobs, rng)
 
 
 def bootstrap(
