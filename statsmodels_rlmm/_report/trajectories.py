@@ -11,10 +11,11 @@ from .._common import canvas
 from .._common.design import Array
 from .._common.options import check_choice
 from .._fit.record import Fit
+from .._spec.data.labels import encode
 from .._spec.data.table import take
 from .._spec.data.values import require_finite
 from .._spec.specification import Specification
-from .._spec.terms.groupings import Grouping, encode, text
+from .._spec.terms.groupings import Grouping, text
 from .x_axis import default_x, given_x, is_ordered, slopes
 
 if TYPE_CHECKING:
