@@ -222,11 +222,10 @@ class RobustMixedLM(FitMethods):
         mean = rows.exog @ params
         return mean if rows.offset is None else mean + rows.offset
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"specification": self._spec.state()}
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .._saved import reduce
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._attach(Specification.from_state(state["specification"]))
+        return reduce(self)
 
 
 def rlmm(

@@ -34,7 +34,8 @@ class BaseResults(LikelihoodModelResults):
         self.nobs, self.ngroups = self._fit.spec.nobs, self._fit.spec.ngroups
         self.k_fe = len(estimates.fixed)
         self.df_model = self.k_fe - model.k_constant
-        self.df_resid = self.nobs - self.k_fe
+        n_absent = estimates.rejection.n_absent if estimates.rejection else 0
+        self.df_resid = self.nobs - n_absent - self.k_fe
 
     @property
     def fe_params(self) -> Array:
@@ -97,6 +98,18 @@ class BaseResults(LikelihoodModelResults):
         """The Mallows weight of each row; 1 unless `design_weights` was passed to `fit`."""
         nobs, weights = self._fit.design.nobs, self._fit.method.design_weights
         return np.ones(nobs) if weights is None else weights.copy()
+
+    @property
+    def reliability(self) -> pd.Series:
+        """By group name, the share of a random effect's variance that the data reveal.
+
+        It is that of the weakest term and direction. Below 0.6, "DAStau" understates variances.
+        """
+        return pd.Series(self._reliability, name="reliability")
+
+    @cached_property
+    def _reliability(self) -> dict[str, float]:
+        return self._fit.reliability
 
     @property
     def ransac(self) -> RansacDiagnostics | None:

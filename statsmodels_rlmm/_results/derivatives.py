@@ -90,6 +90,7 @@ class MixedLMDerivatives:
 
     def __init__(self, fit: Fit, deviations: bool) -> None:
         problem, sigma = fit.problem, fit.estimates.sigma
+        self._fit, self._deviations = fit, deviations
         self._spec, self._method = fit.spec, fit.method.name
         self._terms = [
             TermParameters(term, covariance, sigma * working.transform, deviations)

@@ -23,7 +23,6 @@ class EffectsCovariances(Mapping[Any, pd.DataFrame]):
 
     def __init__(self, fit: Fit) -> None:
         problem, layout = fit.problem, fit.problem.layout
-        self._split, self._scale = fit.lineariser.split, fit.estimates.sigma**2
         self._groups: dict[Any, tuple[pd.Index, int]] = {}
         order, start = [], 0
         for key, names, positions in fit.spec.labels.entries():
@@ -43,6 +42,9 @@ class EffectsCovariances(Mapping[Any, pd.DataFrame]):
         self._weighted = reduced.nested @ inverse.pivots
         core, k = inverse.core, layout.n_crossed
         self._core = core[:k, :k] - core[:k, k:] @ np.linalg.solve(core[k:, k:], core[k:, :k])
+        # The covariance is a multiple of these products, or of their imaginary parts.
+        unit = np.array(1j if np.iscomplexobj(core) else 1.0)
+        self._scale = float(fit.estimates.sigma**2 * fit.lineariser.split(unit)[1])
 
     def __getitem__(self, key: Any) -> pd.DataFrame:
         names, start = self._groups[key]
@@ -60,7 +62,7 @@ class EffectsCovariances(Mapping[Any, pd.DataFrame]):
             columns = _columns(self._crossed, bounds)
             crossed = _dense(self._crossed, bounds, columns)
             matrix = matrix + crossed @ self._core[np.ix_(columns, columns)] @ crossed.T
-        matrix = self._scale * self._split(matrix)[1]
+        matrix = self._scale * (matrix.imag if np.iscomplexobj(matrix) else matrix)
         return pd.DataFrame((matrix + matrix.T) / 2, names.view(), names.view(), copy=False)
 
     def __contains__(self, key: object) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +12,6 @@ import numpy as np
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from .. import _saved
 from .._common.options import check_flag
 from .._fit.covariance import Covariance, choose_sandwich
 from .._fit.record import Fit
@@ -23,6 +23,9 @@ from .plotting import PlotMethods
 from .prediction import PredictionMethods
 from .resampling import ResamplingMethods
 from .summary import summarise, weight_rows
+
+# Cached properties that `remove_data` fills, since they cannot be computed afterwards.
+OUTLAST_DATA = ("_reliability", "_variance_shares", "_weight_rows")
 
 
 class RobustMixedLMResults(
@@ -50,7 +53,7 @@ class RobustMixedLMResults(
     scale : float
         The residual variance.
     method : str
-        "DAStau", "DASvar", "REML" or "ML".
+        The method that was used: "DAStau", "DASscore", "DASvar", "REML" or "ML".
     converged : bool
         Whether the estimates solve their equations.
     singular : bool
@@ -64,7 +67,7 @@ class RobustMixedLMResults(
     cov_type : str
         "nonrobust" or "cluster".
     df_resid : int
-        `nobs` minus the number of fixed effects. The tests use `df_satterthwaite` instead.
+        `nobs` minus the fixed effects and any `rejected` rows. The tests use `df_satterthwaite`.
     """
 
     def summary(
@@ -73,6 +76,9 @@ class RobustMixedLMResults(
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        xname_fe: Sequence[str] | None = None,
+        xname_re: Sequence[str] | None = None,
     ) -> Summary:
         """Tabulate the fixed effects, the variances, the robustness weights and the norms.
 
@@ -86,13 +92,21 @@ class RobustMixedLMResults(
             Another title.
         alpha : float
             One minus the confidence level.
+        xname_fe : list of str, optional
+            MixedLM's name for `xname`.
+        xname_re : list of str, optional
+            Other names for the random effects, one for each variance.
 
         Returns
         -------
         statsmodels.iolib.summary2.Summary
             It prints as text, and has ``as_html()``, ``as_latex()`` and ``tables``.
         """
-        return summarise(self, yname, xname, title, alpha)
+        if xname is not None and xname_fe is not None:
+            raise ValueError("xname and xname_fe mean the same; give only one.")
+        xname = xname_fe if xname is None else xname
+        names = [None if each is None else list(each) for each in (xname, xname_re)]
+        return summarise(self, yname, names[0], title, alpha, names[1])
 
     @cached_property
     def _weight_rows(self) -> list[list[str]]:
@@ -141,20 +155,31 @@ class RobustMixedLMResults(
         fit, covariance = self._fit, self._covariance
         if not fit.spec.has_data:
             return
-        kept = {"_weight_rows": self._weight_rows, "_variance_shares": self._variance_shares}
+        kept = {name: getattr(self, name) for name in OUTLAST_DATA}
         if self.use_t:
             kept["_coefficient_df"] = self._coefficient_df
         method = replace(fit.method, design_weights=None)
-        small = Fit(fit.spec.without_data(), method, fit.estimates, fit.ransac, fit.start)
+        rejection = fit.estimates.rejection
+        rejection = rejection and replace(rejection, rows=np.zeros(0, bool))
+        estimates = replace(fit.estimates, rejection=rejection)
+        small = Fit(fit.spec.without_data(), method, estimates, fit.ransac, fit.start)
         if "satterthwaite" in vars(fit):
             small.keep(satterthwaite=fit.satterthwaite)
         sandwich = covariance.sandwich and replace(covariance.sandwich, clusterings=())
         model = self.model._from_spec(small.spec)
+        model.data.ynames = self.model.endog_names
         fresh = type(self)(model, Covariance(small, sandwich, covariance.matrix), self.use_t)
         self.__dict__ = {**vars(fresh), **kept}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _saved.load_results, (_saved.dump_results(self), False)
+        from .._saved import reduce
+
+        return reduce(self)
+
+    def __copy__(self) -> RobustMixedLMResults:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _cache=dict(self._cache))
+        return other
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -168,7 +193,8 @@ class RobustMixedLMResultsWrapper(LikelihoodResultsWrapper):
 
     _wrap_attrs = wrapper.union_dicts(
         LikelihoodResultsWrapper._wrap_attrs,
-        {"fe_params": "columns", "bse_fe": "columns", "weights": "rows", "design_weights": "rows"},
+        {"fe_params": "columns", "bse_fe": "columns"},
+        {"weights": "rows", "design_weights": "rows", "rejected": "rows"},
     )
     _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
 
@@ -193,7 +219,12 @@ class RobustMixedLMResultsWrapper(LikelihoodResultsWrapper):
             super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _saved.load_results, (_saved.dump_results(self._results), True)
+        from .._saved import reduce
+
+        return reduce(self)
+
+    def __copy__(self) -> RobustMixedLMResultsWrapper:
+        return type(self)(copy.copy(self._results))
 
     def _repr_html_(self) -> str:
         return self._results._repr_html_()

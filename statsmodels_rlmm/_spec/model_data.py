@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +14,31 @@ from . import consumers
 from .specification import Specification
 
 
-class _FormulaData(FormulaInfoNames, PandasData):
-    """Builds the frame and patsy's metadata only when they are asked for."""
+class ArrayData(ModelData):
+    """Shares its `xnames` with the specification, so that a new name shows everywhere."""
 
     spec: Specification
+
+    @property
+    def xnames(self) -> list[str]:
+        return self.spec.fixed.names
+
+    @xnames.setter
+    def xnames(self, names: Iterable[str]) -> None:
+        names = list(names)
+        if not len(names) == len(set(names)) == len(self.xnames):
+            raise ValueError(f"The model needs {len(self.xnames)} different names, not {names}.")
+        self.xnames[:] = names
+
+    param_names = xnames
+
+
+class _LabelledData(ArrayData, PandasData):
+    """Labels what the results return."""
+
+
+class _FormulaData(FormulaInfoNames, _LabelledData):
+    """Builds the frame and patsy's metadata only when they are asked for."""
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
@@ -26,28 +48,25 @@ class _FormulaData(FormulaInfoNames, PandasData):
     def formula_info(self) -> Any:
         return consumers.design_info(self.spec)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.spec.state(),)
+
+DATA_CLASSES = (ArrayData, _LabelledData, _FormulaData)
 
 
-def _restore(state: dict[str, Any]) -> ModelData:
-    return model_data(Specification.from_state(state))
-
-
-def model_data(spec: Specification) -> ModelData:
+def model_data(spec: Specification) -> ArrayData:
     endog, exog = spec.design.endog, spec.design.exog
+    data: ArrayData
     if spec.is_pandas:
-        kind = PandasData if spec.formula is None else _FormulaData
+        kind = _LabelledData if spec.formula is None else _FormulaData
         data = kind(
             pd.Series(endog, spec.row_labels, name=spec.endog_name, copy=False),
             pd.DataFrame(exog, spec.row_labels, spec.exog_names, copy=False),
             hasconst=False,
         )
     else:
-        data = ModelData(endog, exog, hasconst=False)
+        data = ArrayData(endog, exog, hasconst=False)
+    data.spec, data.ynames = spec, spec.endog_name
     if spec.formula is not None:
-        data.spec, data.formula = spec, spec.fixed_formula
-    data.ynames, data.xnames = spec.endog_name, spec.exog_names
+        data.formula = spec.fixed_formula
     data.k_constant, data.const_idx = int(spec.fixed.has_constant), spec.fixed.constant_column
     data.exog_re_names = list(spec.labels.re_names)
     data.vcomp_names = spec.labels.vcomp_names

@@ -77,7 +77,7 @@ def test_state_is_plain_data(results):
 
 
 def test_later_format_is_refused(results):
-    state = _saved.dump_results(results._results) | {"version": _saved.VERSION + 1}
+    state = _saved.dump(results._results) | {"version": _saved.VERSION + 1}
     with pytest.raises(ValueError, match="later release"):
         _saved.load_results(state, True)
 

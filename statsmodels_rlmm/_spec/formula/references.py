@@ -28,13 +28,16 @@ class Reference:
                 return cls(module, name)
         return cls()
 
+    def load(self) -> Any:
+        path = self.name.split(".") if self.name else []
+        return reduce(getattr, path, importlib.import_module(self.module))
+
     @staticmethod
     def resolve(value: Any) -> Any:
         """Import what a reference stands for; anything else, or a failure, comes back as is."""
         if not isinstance(value, Reference) or not value.module:
             return value
         try:
-            path = value.name.split(".") if value.name else []
-            return reduce(getattr, path, importlib.import_module(value.module))
+            return value.load()
         except (ImportError, AttributeError):
             return value

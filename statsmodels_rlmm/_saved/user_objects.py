@@ -1,0 +1,73 @@
+"""Pickle what only the user's code defines: functions in a formula, contrasts, norms, labels."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import pickle
+import sys
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from .plain_values import TYPES, tag_of
+
+_PYTHON = sys.implementation.cache_tag
+_PROTOCOL = 4
+
+
+def take_apart(value: Any) -> list[Any]:
+    """Return pickles of a value, with the arrays, frames and modules in it held apart.
+
+    The first names its classes, as pickle does. The second holds the code of what a script or a
+    notebook defined, which only the same version of Python can run.
+    """
+    parts: list[Any] = []
+    places: dict[int, int] = {}
+
+    def pickled(base: Any) -> bytes:
+        class Pickler(base):
+            def persistent_id(self, item: Any) -> int | None:
+                # By the time of loading, a notebook may have given the name to another function.
+                in_main = isinstance(item, FunctionType) and item.__module__ == "__main__"
+                if in_main and base is pickle.Pickler:
+                    raise pickle.PicklingError
+                if item is value or not _is_part(item):
+                    return None
+                if id(item) not in places:
+                    places[id(item)] = len(parts)
+                    parts.append(item)
+                return places[id(item)]
+
+        Pickler(file := io.BytesIO(), _PROTOCOL).dump(value)
+        return file.getvalue()
+
+    by_name = None
+    with contextlib.suppress(Exception):
+        by_name = pickled(pickle.Pickler)
+    by_value = pickled(cloudpickle.CloudPickler)
+    return [by_name, None if by_value == by_name else by_value, _PYTHON, parts]
+
+
+def put_together(by_name: bytes | None, by_value: bytes | None, python: str, parts: list) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return parts[place]
+
+    runs = by_value is not None and python == _PYTHON
+    if by_name is not None:
+        with contextlib.suppress(*(AttributeError, ImportError) if runs else ()):
+            return Unpickler(io.BytesIO(by_name)).load()
+    if by_value is None or not runs:
+        raise pickle.UnpicklingError(f"This holds a function or class that needs {python}.")
+    return Unpickler(io.BytesIO(by_value)).load()
+
+
+def _is_part(item: Any) -> bool:
+    """Say whether an item's own pickle would depend on the version of NumPy or pandas."""
+    if isinstance(item, ModuleType | np.ufunc):
+        return True
+    tag = tag_of(item)
+    return tag is not None and getattr(TYPES[tag][0], "__module__", "") != "builtins"
