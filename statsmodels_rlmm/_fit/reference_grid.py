@@ -16,11 +16,12 @@ import pandas as pd
 
 from .._common.design import Array
 from .._common.messages import listing, show
+from .._spec.data.labels import encode, match
 from .._spec.data.table import take
 from .._spec.data.values import numbers
+from .._spec.new_data.predictors import free_predictors
 from .._spec.specification import Specification
 from .._spec.terms.basis import Basis
-from .._spec.terms.groupings import encode, match
 
 MAX_ENTRIES = 20_000_000
 _STEP = 1e-6  # of a central difference, in standard deviations
@@ -41,8 +42,7 @@ class ReferenceGrid:
             )
         if at is not None and not isinstance(at, Mapping):
             raise TypeError(f"at must be a dict such as {{'x': [1, 2]}}, not {at!r}.")
-        self._basis = spec.fixed.basis
-        self._data = {name: spec.variables[name] for name in spec.fixed.variables}
+        self._basis, self._data = free_predictors(spec.fixed.basis, spec.variables)
         self._values = {name: self._default(name) for name in self._data}
         for label, given in (at or {}).items():
             (name,) = self.resolve([label], "at")
@@ -160,9 +160,6 @@ class ReferenceGrid:
         return (high - low) / (ends[1] - ends[0]).to_numpy()[:, None]
 
     def _matrix(self, basis: Basis, grid: dict[str, Any], n: int) -> Array:
-        for code, expression in basis.expressions.items():
-            if not expression.is_rowwise:
-                self._require_rowwise(code)
         matrix = basis.matrix(grid, n)
         if not np.isfinite(matrix).all():
             raise ValueError(
@@ -170,26 +167,6 @@ class ReferenceGrid:
                 f"{listing(grid)}. Choose others with at."
             )
         return matrix
-
-    def _require_rowwise(self, code: str) -> None:
-        """Refuse code such as ``x - x.mean()``, which means something else on a grid."""
-        expression = self._basis.expressions[code]
-        if not expression.variables:
-            raise ValueError(f"{code!r} reads no column of the data, so it has no typical value.")
-        n = len(self._data[expression.variables[0]])
-        whole = np.asarray(expression.evaluate(self._data, n).data)
-        for row in {0, n // 2, n - 1}:
-            one = {name: take(self._data[name], np.array([row])) for name in expression.variables}
-            alone = np.asarray(expression.evaluate(one, 1).data)[0]
-            if whole.dtype.kind == "f":
-                same = np.abs(alone - whole[row]) <= 1e-9 * np.abs(whole).max(axis=0)
-            else:
-                same = alone == whole[row]
-            if not np.all(same):
-                raise ValueError(
-                    f"A row's value of {code!r} depends on the other rows, so it is not defined "
-                    "on a grid. Use center() or standardize(), or compute the column beforehand."
-                )
 
 
 def _neighbours(values: pd.Series, column: pd.Series) -> tuple[pd.Series, pd.Series]:

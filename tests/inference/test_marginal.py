@@ -176,7 +176,7 @@ def test_bad_requests(call, message):
 def test_models_without_a_grid():
     data = with_factors()
     with pytest.raises(ValueError, match="depends on the other rows"):
-        fit("a + I(x - x.mean())").marginal_means("a")
+        fit("a + x.rank()").marginal_means("a")
     with pytest.raises(ValueError, match="built from a formula"):
         RobustMixedLM(data["y"], data[["x"]], data["g"]).fit().marginal_slopes("x")
 
