@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
 from .._common.design import Array, Design
 from .._estimator.classical import maximise_likelihood
-from .._estimator.estimates import Estimates, fitted, random_part
+from .._estimator.estimates import Estimates, fitted, random_part, to_working
 from .._estimator.method import Method
 from .._estimator.problem import Problem
 from .._estimator.weights import block_weight
 from .._resampling.schemes import population_mean
+from .._solver import Factorization, selected_inverse
+
+_LEAST_VARIANCE = 1e-4  # of a residual, over sigma**2: a row with its own dummy has none
 
 
 @dataclass(frozen=True)
@@ -60,18 +63,30 @@ def mixture_pvalue(statistic: float, df: int, boundary: int) -> float:
     return float(stats.binom.pmf(stuck, boundary, 0.5) @ stats.chi2.sf(statistic, df - stuck))
 
 
-def winsorised(design: Design, method: Method, estimates: Estimates) -> Array:
+def winsorised(problem: Problem, method: Method, estimates: Estimates) -> Array:
     """Return a response in which each residual and random effect has its robustness weight.
 
     These are Huber's pseudo-observations. If the model holds they follow it too, to first order,
     but have no outliers. So a classical test of the model is valid for them, and robust.
+
+    Residuals are weighted in units of their own standard deviation. Otherwise rows of high
+    leverage would keep more of their variance, which many groups reveal as a random effect.
     """
-    sigma, effects = estimates.sigma, []
-    for t, own in enumerate(estimates.spherical):
-        weights = block_weight(method.norms.b[t], np.square(own / sigma).sum(0), len(own))[0]
+    design, sigma, effects = problem.design, estimates.sigma, []
+    for t, (norm, own) in enumerate(zip(method.norms.b, estimates.spherical, strict=True)):
+        weights = block_weight(norm, np.square(own / sigma).sum(0), len(own))[0]
         effects.append(estimates.effects(t) * weights[:, None])
-    mean = population_mean(design, estimates.fixed)
-    residuals = design.endog - (fitted(design, estimates) if effects else mean)
-    roots = 1 if design.weights is None else np.sqrt(design.weights)
-    residuals *= method.norms.e.weight(residuals * roots / sigma)
-    return mean + residuals + (random_part(design, effects) if effects else 0)
+    factors = problem.by_part(to_working(problem, estimates).factors)
+    leverage = selected_inverse(Factorization(problem.layout, problem.gram, factors)).row_forms()
+    deviations = sigma * np.sqrt(np.maximum(1 - leverage, _LEAST_VARIANCE))
+    residuals = design.endog - fitted(design, estimates)
+    residuals *= method.norms.e.weight(problem.weigh(residuals) / deviations)
+    return population_mean(design, estimates.fixed) + random_part(design, effects) + residuals
+
+
+def without_effects(problem: Problem, estimates: Estimates) -> Estimates:
+    """Pass the variance of a model's only term to sigma. The fixed effects still hold."""
+    (term,), (factor,), (spherical,) = problem.design.terms, estimates.factors, estimates.spherical
+    shares = sum(np.square(problem.weigh((part.values @ factor).T)).sum(0) for part in term.parts)
+    sigma = estimates.sigma * float(np.sqrt(1 + np.median(shares)))
+    return replace(estimates, sigma=sigma, factors=(0 * factor,), spherical=(0 * spherical,))

@@ -110,10 +110,11 @@ def quasi_deviance(small, large):
     return totals[0] - totals[1] if totals[0] - totals[1] >= 0.01 else 0
 
 
+@pytest.mark.filterwarnings("ignore:DASvar lost a variance")
 def test_the_bootstrap_test_refits_both_models_to_draws_from_the_small_one():
     data = panel(groups=10, size=10, slope_sd=1.5)
     small, large = (
-        rlmm(f"y ~ x + {z}", data, **WEIGHTED).fit("DASscore") for z in ("(1|g)", "(x||g)")
+        rlmm(f"y ~ x + {z}", data, **WEIGHTED).fit("DASvar") for z in ("(1|g)", "(x||g)")
     )
     table = anova(small, large, "bootstrap", nsim=3, rng=5)
     draws = small.simulate(3, rng=5).T

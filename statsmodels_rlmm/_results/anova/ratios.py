@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._anova.likelihood_ratio import Maximum, mixture_pvalue, winsorised
+from ..._anova.likelihood_ratio import Maximum, mixture_pvalue, winsorised, without_effects
 from ..._anova.nesting import RandomPart
 from ..._common.design import Array, Design, Term
 from ..._common.messages import warn
@@ -141,13 +141,8 @@ def _slopes(labels: BlockLabels) -> dict[str, Array]:
 
 def _null_response(fit: Fit, small: Design, t: int, name: str) -> Array:
     """Pull in the outliers by a robust fit of the model in which term `t` is reduced or absent."""
-    if not small.terms:  # The fixed effects still hold, and sigma takes over the term's variance.
-        factor, weights = fit.estimates.factors[0], fit.design.weights
-        shares = sum(np.square(part.values @ factor).sum(1) for part in fit.design.terms[0].parts)
-        share = np.median(shares if weights is None else shares * weights)
-        sigma = fit.estimates.sigma * float(np.sqrt(1 + share))
-        estimates = replace(fit.estimates, sigma=sigma, factors=(), spherical=())
-        return winsorised(small, fit.method, estimates)
+    if not small.terms:
+        return winsorised(fit.problem, fit.method, without_effects(fit.problem, fit.estimates))
     norms = fit.method.norms
     b, sigma_b = list(norms.b), list(norms.sigma_b)
     if len(small.terms) < len(b):
@@ -160,4 +155,4 @@ def _null_response(fit: Fit, small: Design, t: int, name: str) -> Array:
     estimates = estimate(lineariser_of(problem, method), problem, fit.start, rng)[0]
     if not estimates.converged:
         warn(f"The fit without {name!r} did not converge. Raise maxiter.", ConvergenceWarning)
-    return winsorised(small, method, estimates)
+    return winsorised(problem, method, estimates)
