@@ -16,7 +16,8 @@ from scipy.linalg import block_diag
 from .._common.design import Array
 from .._estimator.estimates import Estimates, to_working
 from .._estimator.problem import Problem
-from .marginal_inverse import Direction, Marginal
+from .marginal_inverse import Marginal
+from .traces import Direction
 
 
 class Likelihood:
@@ -27,7 +28,7 @@ class Likelihood:
     ) -> None:
         state = to_working(problem, replace(estimates, spherical=()))
         self._problem, self._directions, self._sigma = problem, directions, estimates.sigma
-        self._marginal = Marginal.at(problem, state.factors, reml)
+        self._marginal = Marginal(problem, state.factors, reml)
         self._resid = problem.residuals(state.factors, state.unknowns) / estimates.sigma
         self._solved = self._marginal.solve(self._resid)
 

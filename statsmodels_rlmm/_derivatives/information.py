@@ -1,0 +1,190 @@
+"""How uncertain the variances are, and how the fixed effects' covariance moves with them.
+
+The parameters are a step along each direction of each term's relative covariance and, last, a
+relative change of the whole covariance V of the response. `traces.py` has the notation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._common.design import Array
+from .._estimator.estimates import WorkingState
+from .._estimator.shapes import Patterned, Shape
+from .._solver import blocks
+from .traces import LEAST_LEVERAGE, BlockSums, Direction, Sample, Spectrum, traces
+
+# A function of sigma and the working factors, which need not be triangular.
+Function = Callable[[float, list[Array]], Array]
+
+# The leverage that a zero variance gets in solves, whose rounding error is 1e-16 over it.
+_TINY_LEVERAGE = 1e-7
+# Information below this share of the usual is rounding error: that variance is not identified.
+_LEAST_INFORMATION = 1e-7
+# The step of finite differences, in standard errors. Second differences drown in a smaller one.
+_STEP = 1e-2
+
+
+class Information:
+    """The information on the variances at some estimates.
+
+    The expected information keeps the parameters on the boundary. The observed one, for a maximum
+    of the likelihood, is that of the relative factors, in which those parameters drop out.
+
+    All derivatives are along *shocks*: uncorrelated changes of one standard error each. So the
+    variance of a function of the estimates is the sum of its squared slopes.
+    """
+
+    def __init__(self, sample: Sample, state: WorkingState, observed: bool = False) -> None:
+        self.sample, self.sigma, self._observed = sample, state.sigma, observed
+        self._problem, self.spectrum = sample.problem, Spectrum.of(state.factors)
+        self.resolution = self.spectrum.resolution(sample)
+        self._lifted = self.spectrum.at_least(self.resolution, _TINY_LEVERAGE)
+        self._sums = BlockSums(sample, self._lifted.roots())
+        terms, roots = self._problem.terms, (self.spectrum if observed else self._lifted).roots()
+        # With the coarsest term first, the shocks of a balanced design are its ANOVA's strata.
+        self._order = sorted(range(len(terms)), key=lambda t: terms[t].positions.shape[1])
+        self._charts = {
+            t: chart(terms[t].shape, self.spectrum.axes[t], roots[t], inside=not observed)
+            for t in self._order
+        }
+        self.directions = [
+            Direction(t, basis @ change @ basis.T)
+            for t, (basis, parameters) in self._charts.items()
+            for change in terms[t].shape.jacobian(parameters)
+        ]
+
+    @cached_property
+    def shocks(self) -> Array:
+        """The (shocks, parameters) lower-triangular root of the inverse information."""
+        matrix = traces(self.sample, self.spectrum, self.resolution, self.directions) / 2
+        natural = Spectrum(self.spectrum.axes, self.resolution)
+        usual = np.array(
+            [
+                np.square(natural.spherical(d)).sum() * self._places(d).shape[1]
+                for d in self.directions
+            ]
+            + [self.sample.dof]
+        )
+        if self._observed:
+            curvature = self._curvature()
+            matrix = self._residual_products() - matrix - curvature
+            usual += np.abs(np.diag(curvature))
+        units = np.sqrt(usual + 1e-100)
+        sizes, axes = np.linalg.eigh(matrix / np.outer(units, units))
+        matrix = (axes * np.maximum(np.abs(sizes), _LEAST_INFORMATION)) @ axes.T
+        return np.tril(np.linalg.inv(np.linalg.cholesky(matrix))) / units
+
+    @property
+    def fixed_cov(self) -> Array:
+        """``Phi = (X' H^-1 X)^-1``, in working coordinates."""
+        return self._fixed_rows[:, self._problem.layout.fixed]
+
+    def fixed_cov_slopes(self) -> Array:
+        """Return the (shocks, p, p) slopes of Phi, which are ``C F C``."""
+        rows = self._fixed_rows
+        slopes = [self._push(d, rows) @ rows.T for d in self.directions]
+        return np.tensordot(self.shocks, [*slopes, self.fixed_cov], 1)
+
+    def fixed_cov_curvature(self) -> Array:
+        """Return the sum over the shocks of Phi's second derivatives, ``-2 C F M F C``."""
+        total = np.zeros(self.fixed_cov.shape)
+        for shock in self.shocks[:, :-1]:
+            pairs = zip(shock, self.directions, strict=True)
+            pushed = np.sum([size * self._push(d, self._fixed_rows) for size, d in pairs], axis=0)
+            total -= 2 * pushed @ (pushed - self._solve(pushed)).T
+        return (total + total.T) / 2
+
+    def differences(self, function: Function) -> tuple[Array, Array]:
+        """Return a function's slope along each shock, and the sum of its second derivatives."""
+        spectrum = self.spectrum.at_least(self.resolution, LEAST_LEVERAGE)
+        roots, slopes = spectrum.roots(), []
+        centre = function(self.sigma, roots)
+        curvature = np.zeros(np.shape(centre))
+        for *sizes, whole in self.shocks:
+            changes = [np.zeros_like(root) for root in roots]
+            for size, d in zip(sizes, self.directions, strict=True):
+                changes[d.term] += size * spectrum.spherical(d)
+            # No variance may lose more than half of itself.
+            largest = abs(whole) + max(map(np.linalg.norm, changes))
+            step = _STEP / max(2 * _STEP * largest, 1)
+            up, down = (
+                function(*self._moved(roots, changes, whole, signed)) for signed in (step, -step)
+            )
+            slopes.append((up - down) / (2 * step))
+            curvature += (up + down - 2 * centre) / step**2
+        return np.array(slopes), curvature
+
+    def _moved(
+        self, roots: Sequence[Array], changes: Sequence[Array], whole: float, step: float
+    ) -> tuple[float, list[Array]]:
+        scale = 1 + step * whole
+        return self.sigma * np.sqrt(scale), [
+            root @ np.linalg.cholesky(np.eye(len(root)) + step / scale * change)
+            for root, change in zip(roots, changes, strict=True)
+        ]
+
+    @cached_property
+    def _fixed_rows(self) -> Array:
+        """The (p, size) rows of C that belong to the fixed effects."""
+        layout = self._problem.layout
+        return self._solve(np.eye(layout.n_fixed, layout.size, layout.n_random))
+
+    @cached_property
+    def _effects(self) -> tuple[Array, float]:
+        """The unknowns over sigma, and the penalised sum of squares over its square."""
+        values = self._problem.values / self.sigma
+        score = self._problem.score(self._lifted.roots(), values)
+        unknowns = self._sums.system.solve(score)
+        return unknowns, float(values @ values - score @ unknowns)
+
+    def _residual_products(self) -> Array:
+        """Return ``y' P A P B P y`` for each pair of parameters, with REML's projection P."""
+        unknowns, squares = self._effects
+        pushed = np.array([self._push(d, unknowns) for d in self.directions])
+        along = pushed @ unknowns[:, None]
+        return np.block([[pushed @ (pushed - self._solve(pushed)).T, along], [along.T, squares]])
+
+    def _curvature(self) -> Array:
+        """Return the log-likelihood's gradient times the covariances' second derivatives."""
+        pieces = []
+        for t, (basis, parameters) in self._charts.items():
+            term, undo = self._problem.terms[t], basis.T @ self._lifted.roots(-0.5)[t]
+            effects = self._effects[0][term.positions]
+            gradient = undo @ (effects @ effects.T - self._sums.leverages[t]) @ undo.T / 2
+            pieces.append(term.shape.curvature(parameters, gradient))
+        return block_diag(*pieces, 0)
+
+    def _places(self, direction: Direction) -> Array:
+        return self._problem.terms[direction.term].positions
+
+    def _push(self, direction: Direction, vectors: Array) -> Array:
+        """Multiply vectors of unknowns by F."""
+        pushed, places = np.zeros_like(vectors), self._places(direction)
+        pushed[..., places] = self._lifted.spherical(direction) @ vectors.take(places, axis=-1)
+        return pushed
+
+    def _solve(self, vectors: Array) -> Array:
+        solved = np.empty_like(vectors)
+        for piece in blocks.chunks(len(vectors), vectors.shape[1]):
+            solved[piece] = self._sums.system.solve(vectors[piece])
+        return solved
+
+
+def chart(shape: Shape, axes: Array, root: Array, inside: bool) -> tuple[Array, Array]:
+    """Return a basis, and the shape's parameters of the covariance ``root root'`` in that basis.
+
+    `root` is along the principal `axes`. With `inside`, a correlation is kept off its limits,
+    where its angle has no effect.
+    """
+    if not isinstance(shape, Patterned):
+        return axes, shape.parameters(np.diag(np.linalg.norm(root, axis=0)))
+    deviations = np.linalg.norm(root, axis=1)
+    parameters = shape.parameters(root, alive=deviations > 1e-3 * deviations.max())
+    if inside:
+        parameters[-1] *= 1 - 1e-4
+    return np.eye(shape.dim), parameters
