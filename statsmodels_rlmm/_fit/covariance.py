@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,16 +14,22 @@ import numpy as np
 from .._common.design import Array
 from .._common.messages import listing, warn
 from .._common.options import check_choice, check_keywords
+from .._derivatives.information import Function
+from .._estimator.estimates import to_working
 from .._inference.bell_mccaffrey import Adjustment
 from .._inference.cluster_sums import cluster_covariance
 from .._inference.deletion import cluster_deletion
+from .._inference.satterthwaite import ContrastDf, Df, bounded_df, matched_df
 from .._spec.specification import Specification
-from .clusters import cut_terms, find_clusters
+from .clusters import Clusters, cut_terms, find_clusters
+from .df_choice import DF_LABELS, keep_df, known_df
 from .record import Fit
 
 CORRECTIONS = ("none", "G1", "CR2", "CR3")
 _BY_LEVERAGE = ("CR2", "CR3")
 _FEW_CLUSTERS = 20
+# Below this many groups, a normal 95% interval covers under 94.5%.
+_FEW_GROUPS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +73,9 @@ def choose_sandwich(
             )
         return Sandwich(correction, names, counts, clusterings)
     if min(counts) < _FEW_CLUSTERS:
-        remedy = "the model-based covariance" if obstacle else "correction='CR2'"
         warn(
             f"With only {min(counts)} clusters in {names[np.argmin(counts)]!r}, the sandwich gives "
-            f"intervals that are too short. Use {remedy} with use_t=True."
+            f"intervals that are too short. {_few_clusters_remedy(spec, ways)}"
         )
     if options.get("groups") is not None and (cut := cut_terms(spec, clusterings)):
         warn(
@@ -77,6 +84,28 @@ def choose_sandwich(
             "far too small. Add those factors to groups."
         )
     return Sandwich(correction, names, counts, clusterings)
+
+
+def _few_clusters_remedy(spec: Specification, ways: Sequence[Clusters]) -> str:
+    """Advise a covariance that assumes no more than it must.
+
+    The model-based one ignores all dependence that the random effects leave out.
+    """
+    ways = sorted(ways, key=lambda way: way.count)
+    whole = [way for way in ways if not cut_terms(spec, [way.codes])]
+    if len(ways) == 1 and whole:
+        return "Use correction='CR2' with use_t=True."
+    if whole:
+        others = listing(way.name for way in ways if way is not whole[0])
+        return (
+            f"Keep {others} in the fixed effects, and cluster by {whole[0].name!r} alone with "
+            "correction='CR2' and use_t=True."
+        )
+    return (
+        f"If {ways[0].name!r} is a fixed effect, correction='CR2' may serve with clusters that "
+        "hold all the random effects. Otherwise give it random effects, with a slope for each "
+        "predictor that varies within it, and fit with cov_type='nonrobust' and use_t=True."
+    )
 
 
 def _obstacle(spec: Specification, names: Sequence[str], clusterings: Sequence[Array]) -> str:
@@ -90,8 +119,16 @@ def _obstacle(spec: Specification, names: Sequence[str], clusterings: Sequence[A
 class Covariance:
     """A covariance matrix, with the degrees of freedom that go with it."""
 
-    def __init__(self, fit: Fit, sandwich: Sandwich | None, matrix: Array | None = None) -> None:
-        self.fit, self.sandwich = fit, sandwich
+    df_method = "sandwich"  # that of the instances that release 0.1.0 pickled
+
+    def __init__(
+        self,
+        fit: Fit,
+        sandwich: Sandwich | None,
+        matrix: Array | None = None,
+        df_method: str = df_method,
+    ) -> None:
+        self.fit, self.sandwich, self.df_method = fit, sandwich, df_method
         self.matrix = self._compute() if matrix is None else matrix
 
     @cached_property
@@ -102,6 +139,8 @@ class Covariance:
 
     def _compute(self) -> Array:
         sandwich = self.sandwich
+        if sandwich is None and self.df_method == "kenward-roger":
+            return self.fit.kenward_roger.adjusted_cov
         if sandwich is None:
             return self.fit.estimates.fixed_cov
         effects = self.fit.effects_jacobian
@@ -123,10 +162,71 @@ class Covariance:
             influence = cluster_deletion(effects, sandwich.clusterings[0])
         return influence @ influence.T
 
-    def df(self, contrasts: Array) -> Array:
-        """Return the degrees of freedom of each row of `contrasts`."""
+    @property
+    def df(self) -> Df:
+        """The degrees of freedom. Call it with contrasts, or hand it to a joint test."""
+        if self.sandwich is None and self.df_method != "sandwich":
+            adjusted = self.df_method == "kenward-roger"
+            return self.fit.kenward_roger if adjusted else self.fit.model_df
+        return ContrastDf(self._sandwich_df)
+
+    @property
+    def df_label(self) -> str:
+        """The name of the degrees of freedom, for titles."""
         if self.sandwich is None:
-            return self.fit.satterthwaite(contrasts)
+            return DF_LABELS[self.df_method]
+        return "Bell-McCaffrey" if self.sandwich.correction in _BY_LEVERAGE else "clusters - 1"
+
+    def few_groups_note(self) -> str | None:
+        """Return what to say of normal intervals, if few groups make them too short."""
+        counts = dict(self.fit.spec.ngroups)
+        if self.sandwich:
+            counts = dict(zip(self.sandwich.names, self.sandwich.counts, strict=True))
+        few = [(count, name) for name, count in counts.items() if 1 < count < _FEW_GROUPS]
+        if not few:
+            return None
+        count, name = min(few)
+        return f"With only {count} groups ({name}), z intervals are too short: pass use_t=True."
+
+    def error_df(self, variance: Array, variance_at: Function) -> tuple[Array, Array]:
+        """Return the variances of prediction errors, and their model-based degrees of freedom.
+
+        `variance_at` computes them for known variance parameters. Kenward and Roger's adjustment
+        for not knowing those is the same as for a fixed effect (Harville and Jeske, 1992).
+        """
+        fit = self.fit
+        if self.df_method == "sandwich":
+            slopes = fit.jacobian.derivative(variance_at)
+            return variance, matched_df(variance, slopes, fit.variance_cov)
+        adjusted = self.df_method == "kenward-roger"
+        information = fit.information if adjusted else fit.df_information
+        slopes, curvature = information.differences(variance_at)
+        if adjusted:
+            state = to_working(fit.problem, fit.estimates)
+            variance = variance_at(state.sigma, state.factors) + np.maximum(-curvature, 0)
+        return variance, bounded_df(variance, slopes, information.sample.dof)
+
+    def without_data(self, small: Fit) -> Covariance:
+        """Move to `small`, the same fit without its rows. F tests need the df even without t."""
+        if self.sandwich is None:
+            # What goes wrong here concerns only the tests, which may never be asked for.
+            with warnings.catch_warnings(), suppress(ValueError, np.linalg.LinAlgError):
+                warnings.simplefilter("ignore")
+                self.df(np.empty((0, len(self.matrix))))
+        keep_df(small, known_df(self.fit))
+        sandwich = self.sandwich and replace(self.sandwich, clusterings=())
+        return Covariance(small, sandwich, self.matrix, self.df_method)
+
+    def _sandwich_df(self, contrasts: Array) -> Array:
+        if self.sandwich is None:
+            df, nobs = self.fit.satterthwaite(contrasts), self.fit.spec.nobs
+            if len(odd := df[contrasts.any(axis=1) & ((df < 1) | (df > nobs))]):
+                warn(
+                    f"The sandwich's degrees of freedom are implausible: {odd[0]:.3g} for {nobs} "
+                    "rows. They rest on fourth moments, which few groups cannot estimate. Use "
+                    "df_method='satterthwaite'."
+                )
+            return df
         if self.sandwich.correction in _BY_LEVERAGE:
             return self._adjustment.df(contrasts)
         return np.full(len(contrasts), min(self.sandwich.counts) - 1.0)

@@ -4,10 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from .._common.design import Array
+from .._derivatives.information import Information
+
+
+class Df(Protocol):
+    """The degrees of freedom that go with a covariance of the fixed effects."""
+
+    def __call__(self, contrasts: Array) -> Array:
+        """Return those of each row of `contrasts`."""
+
+    def joint(self, contrasts: Array, covariance: Array) -> tuple[float, float]:
+        """Return the factor of an F statistic, and its denominator degrees of freedom.
+
+        `contrasts` has full row rank, and `covariance` is that of the contrasts.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +39,67 @@ class Satterthwaite:
         return matched_df(variances, gradients, self.variance_cov)
 
 
+@dataclass(frozen=True, eq=False)
+class ModelDf:
+    """Satterthwaite's, with A from the information. Its fields are part of the saved format."""
+
+    transform: Array  # the user's fixed effects are this times the working ones
+    fixed_cov: Array  # the classical covariance, in working coordinates
+    slopes: Array  # (shocks, p, p): its derivatives along parameters whose A is the identity
+    most: int  # the degrees of freedom that there would be without random effects
+
+    @classmethod
+    def of(cls, information: Information) -> ModelDf:
+        sample = information.sample
+        covariances = information.fixed_cov.copy(), information.fixed_cov_slopes()
+        return cls(sample.problem.fixed_transform, *covariances, sample.dof)
+
+    def __call__(self, contrasts: Array) -> Array:
+        working = contrasts @ self.transform
+        gradients = np.array([((working @ slope) * working).sum(-1) for slope in self.slopes])
+        return bounded_df(((working @ self.fixed_cov) * working).sum(-1), gradients, self.most)
+
+    def joint(self, contrasts: Array, covariance: Array) -> tuple[float, float]:
+        """Match the mean of F, after Fai and Cornelius. Up to 2 df the mean is infinite."""
+        df = self(_principal(contrasts, covariance))
+        if df.min() <= 2:
+            return 1.0, float(min(df.max(), 2))
+        return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastDf:
+    """Any degrees of freedom of single contrasts, with robustlmm's rule for F tests."""
+
+    function: Callable[[Array], Array]
+
+    def __call__(self, contrasts: Array) -> Array:
+        return self.function(contrasts)
+
+    def joint(self, contrasts: Array, covariance: Array) -> tuple[float, float]:
+        """Match the mean of F, leaving out the directions in which it is infinite."""
+        df = self(_principal(contrasts, covariance))
+        expected = float(np.sum(df[df > 2] / (df[df > 2] - 2)))
+        if len(df) == 1 or expected <= len(df):
+            return 1.0, float(df.min())
+        return 1.0, 2 * expected / (expected - len(df))
+
+
 def matched_df(variances: Array, gradients: Array, variance_cov: Array) -> Array:
     """Return the degrees of freedom of m variances, given their (parameters, m) gradients."""
     relative = gradients / np.maximum(variances, 1e-300)
     return 2 / np.maximum((relative * (variance_cov @ relative)).sum(0), 1e-12)
 
 
-def joint_df(df_of: Callable[[Array], Array], contrasts: Array, covariance: Array) -> float:
-    """Return the denominator degrees of freedom of an F test, after Fai and Cornelius.
+def bounded_df(variances: Array, slopes: Array, most: int) -> Array:
+    """Return `matched_df` for slopes along the shocks of an `Information`.
 
-    `contrasts` has full row rank, and `covariance` is that of the contrasts.
+    A variance that is a positive quadratic form has between 1 and `most` degrees of freedom. The
+    linear approximation goes lower where the data hardly identify it, and t then has no bounds.
     """
-    df = df_of(np.linalg.eigh(covariance)[1].T @ contrasts)
-    expected = float(np.sum(df[df > 2] / (df[df > 2] - 2)))
-    if len(df) == 1 or expected <= len(df):
-        return float(df.min())
-    return 2 * expected / (expected - len(df))
+    return np.clip(matched_df(variances, slopes, np.eye(len(slopes))), 1, max(most, 1))
+
+
+def _principal(contrasts: Array, covariance: Array) -> Array:
+    """Turn contrasts into uncorrelated ones."""
+    return np.linalg.eigh(covariance)[1].T @ contrasts

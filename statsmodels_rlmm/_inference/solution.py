@@ -8,16 +8,19 @@ import numpy as np
 
 from .._common.design import Array, Design
 from .._common.messages import warn
+from .._derivatives.information import Information
+from .._derivatives.traces import Sample
 from .._estimator.consistency.linearisation import Lineariser
 from .._estimator.consistency.methods import lineariser_of
-from .._estimator.estimates import Estimates, fitted
+from .._estimator.estimates import Estimates, fitted, to_working
 from .._estimator.method import Method
 from .._estimator.problem import Problem
 from .._estimator.weights import block_weight
 from .cluster_sums import cluster_covariance, design_clusterings
 from .effects_jacobian import EffectsJacobian
 from .jacobian import Jacobian
-from .satterthwaite import Satterthwaite
+from .kenward_roger import KenwardRoger
+from .satterthwaite import ModelDf, Satterthwaite
 
 _FEWEST_CLUSTERS = 4
 
@@ -74,7 +77,33 @@ class Solution:
         return back @ cluster_covariance(slopes @ influence, clusterings) @ back.T
 
     @cached_property
+    def sample(self) -> Sample:
+        """The rows and the likelihood behind the model's account of the variances."""
+        return Sample.of(self.problem, reml=self.method.name != "ML")
+
+    @cached_property
+    def information(self) -> Information:
+        """The expected information on the variances."""
+        return Information(self.sample, to_working(self.problem, self.estimates))
+
+    @cached_property
+    def df_information(self) -> Information:
+        """That behind Satterthwaite's df. For a classical fit it is observed, as in lmerTest."""
+        if not self.method.classical:
+            return self.information
+        return Information(self.sample, to_working(self.problem, self.estimates), observed=True)
+
+    @cached_property
+    def model_df(self) -> ModelDf:
+        return ModelDf.of(self.df_information)
+
+    @cached_property
+    def kenward_roger(self) -> KenwardRoger:
+        return KenwardRoger.adjusting(self.information, self.estimates.fixed_cov)
+
+    @cached_property
     def satterthwaite(self) -> Satterthwaite:
+        """The degrees of freedom of robustlmm, from `variance_cov`."""
         slopes = self.jacobian.fixed_cov_slopes
         return Satterthwaite(self.estimates.fixed_cov, slopes, self.variance_cov)
 

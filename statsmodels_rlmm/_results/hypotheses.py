@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -21,12 +21,20 @@ from statsmodels.stats.contrast import (
 from .._common.design import Array
 from .._common.messages import listing, warn
 from .._common.options import check_fraction
-from .._inference.satterthwaite import joint_df
+from .._inference.satterthwaite import Df
 from .base import BaseResults
 
 
 class HypothesisMethods(BaseResults):
     """The tests of `LikelihoodModelResults`, with their signatures."""
+
+    @property
+    def df_method(self) -> str:
+        """The source of the degrees of freedom: "satterthwaite", "kenward-roger" or "sandwich".
+
+        It concerns the model-based covariance. A cluster sandwich has its own degrees of freedom.
+        """
+        return self._covariance.df_method
 
     def df_satterthwaite(self, r_matrix: Any = None) -> Array | pd.Series:
         """Compute the degrees of freedom that ``use_t=True`` gives each contrast.
@@ -43,9 +51,9 @@ class HypothesisMethods(BaseResults):
 
         Notes
         -----
-        With the model-based covariance these are Satterthwaite's, from a sandwich covariance of
-        the variance parameters. With a cluster sandwich they are Bell and McCaffrey's under
-        "CR2" and "CR3", and otherwise the number of clusters minus one.
+        With the model-based covariance these are the ones of `df_method`. With a cluster sandwich
+        they are Bell and McCaffrey's under "CR2" and "CR3", and otherwise the number of clusters
+        minus one.
         """
         if r_matrix is None:
             return self.model.data.wrap_output(self._coefficient_df.copy(), "columns")
@@ -280,12 +288,15 @@ def joint_test(
     contrasts: Array,
     gap: Array,
     matrix: Array,
-    df_of: Callable[[Array], Array] | None,
+    df_of: Df | None,
     invcov: Any = None,
     df_constraints: int | None = None,
     scalar: bool = True,
 ) -> ContrastResults:
-    """Test that the `gap` of some contrasts is zero: by F if they have degrees of freedom."""
+    """Test that the `gap` of some contrasts is zero: by F if they have degrees of freedom.
+
+    `matrix` and `df_of` are those of a `Covariance`.
+    """
     covariance = contrasts @ matrix @ contrasts.T
     kept = _independent(covariance)
     covariance = covariance[np.ix_(kept, kept)]
@@ -298,8 +309,8 @@ def joint_test(
     statistic = float(statistic) if scalar else np.array([[statistic]])
     count = df_constraints or len(kept)
     if df_of:
-        df = joint_df(df_of, contrasts[kept], covariance)
-        return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
+        factor, df = df_of.joint(contrasts[kept], covariance)
+        return ContrastResults(F=factor * statistic / count, df_denom=df, df_num=count)
     return ContrastResults(statistic=statistic, df_denom=count, distribution="chi2")
 
 
