@@ -25,8 +25,8 @@ from .clusters import Clusters, cut_terms, find_clusters
 from .df_choice import DF_LABELS, keep_df, known_df
 from .record import Fit
 
-CORRECTIONS = ("none", "G1", "CR2", "CR3")
-_BY_LEVERAGE = ("CR2", "CR3")
+_PLAIN, _BY_LEVERAGE = ("none", "G1"), ("CR2", "CR3")
+CORRECTIONS = (*_PLAIN, *_BY_LEVERAGE)
 _FEW_CLUSTERS = 20
 # Below this many groups, a normal 95% interval covers under 94.5%.
 _FEW_GROUPS = 50
@@ -116,6 +116,17 @@ def _obstacle(spec: Specification, names: Sequence[str], clusterings: Sequence[A
     return f"{names[0]!r} cuts through {listing(cut)}" if cut else ""
 
 
+def _without_rejected(fit: Fit, sandwich: Sandwich) -> Sandwich:
+    """Count only the clusters of which the fit kept a row."""
+    counts = tuple(int(fit.counted(codes).max()) + 1 for codes in sandwich.clusterings)
+    if min(counts) < _FEW_CLUSTERS <= min(sandwich.counts) and sandwich.correction in _PLAIN:
+        warn(
+            f"The fit kept only {min(counts)} clusters, so the sandwich gives intervals that are "
+            "too short. Use correction='CR2' with use_t=True."
+        )
+    return replace(sandwich, counts=counts)
+
+
 class Covariance:
     """A covariance matrix, with the degrees of freedom that go with it."""
 
@@ -128,6 +139,8 @@ class Covariance:
         matrix: Array | None = None,
         df_method: str = df_method,
     ) -> None:
+        if sandwich and matrix is None:
+            sandwich = _without_rejected(fit, sandwich)
         self.fit, self.sandwich, self.df_method = fit, sandwich, df_method
         self.matrix = self._compute() if matrix is None else matrix
 
@@ -149,7 +162,8 @@ class Covariance:
                 remedy = "the model-based covariance"
                 self.fit.warn_of_narrow_base(sandwich.clusterings[0], "the sandwich", remedy)
             influence = effects.fixed_units @ effects.row_scores(effects.fixed_rows)
-            return cluster_covariance(influence, sandwich.clusterings, sandwich.correction == "G1")
+            clusterings = [self.fit.counted(codes) for codes in sandwich.clusterings]
+            return cluster_covariance(influence, clusterings, sandwich.correction == "G1")
         if count := int(self._adjustment.saturated.sum()):
             warn(
                 f"{count} of the clusters in {sandwich.names[0]!r} alone determine a fixed effect, "
@@ -219,14 +233,7 @@ class Covariance:
 
     def _sandwich_df(self, contrasts: Array) -> Array:
         if self.sandwich is None:
-            df, nobs = self.fit.satterthwaite(contrasts), self.fit.spec.nobs
-            if len(odd := df[contrasts.any(axis=1) & ((df < 1) | (df > nobs))]):
-                warn(
-                    f"The sandwich's degrees of freedom are implausible: {odd[0]:.3g} for {nobs} "
-                    "rows. They rest on fourth moments, which few groups cannot estimate. Use "
-                    "df_method='satterthwaite'."
-                )
-            return df
+            return self.fit.satterthwaite(contrasts)
         if self.sandwich.correction in _BY_LEVERAGE:
             return self._adjustment.df(contrasts)
         return np.full(len(contrasts), min(self.sandwich.counts) - 1.0)

@@ -15,6 +15,7 @@ from .._estimator.consistency.methods import lineariser_of
 from .._estimator.estimates import Estimates, fitted, to_working
 from .._estimator.method import Method
 from .._estimator.problem import Problem
+from .._estimator.rejection.absent import without_rows
 from .._estimator.weights import block_weight
 from .cluster_sums import cluster_covariance, design_clusterings
 from .effects_jacobian import EffectsJacobian
@@ -39,13 +40,31 @@ class Solution:
     def problem(self) -> Problem:
         return Problem(self.design)
 
+    @property
+    def absent(self) -> Array | None:
+        """The mask of the rows that the fit rejected, alone or with their group; None if none."""
+        rejection = self.estimates.rejection
+        return rejection.rows if rejection and rejection.n_absent else None
+
+    @cached_property
+    def effective_method(self) -> Method:
+        """The method whose equations the estimates solve: absent rows have design weight 0."""
+        return self.method if self.absent is None else without_rows(self.method, self.absent)
+
+    def counted(self, codes: Array) -> Array:
+        """Recode clusters so that those without a row that is present join the first."""
+        if self.absent is None:
+            return codes
+        kept = np.bincount(codes, ~self.absent) > 0
+        return np.where(kept, np.cumsum(kept) - 1, 0)[codes]
+
     @cached_property
     def lineariser(self) -> Lineariser:
-        return lineariser_of(self.problem, self.method)
+        return lineariser_of(self.problem, self.effective_method)
 
     @cached_property
     def effects_jacobian(self) -> EffectsJacobian:
-        return EffectsJacobian(self.problem, self.method, self.estimates)
+        return EffectsJacobian(self.problem, self.effective_method, self.estimates)
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -54,7 +73,8 @@ class Solution:
     @cached_property
     def variance_cov(self) -> Array:
         """The sandwich covariance of the Jacobian's variance parameters."""
-        influence, clusterings = self.jacobian.variance_influence, design_clusterings(self.design)
+        influence = self.jacobian.variance_influence
+        clusterings = [self.counted(codes) for codes in design_clusterings(self.design)]
         if len(clusterings) == 1:
             if (count := int(clusterings[0].max()) + 1) < _FEWEST_CLUSTERS:
                 warn(
@@ -79,7 +99,8 @@ class Solution:
     @cached_property
     def sample(self) -> Sample:
         """The rows and the likelihood behind the model's account of the variances."""
-        return Sample.of(self.problem, reml=self.method.name != "ML")
+        present = None if self.absent is None else ~self.absent
+        return Sample.of(self.problem, self.method.name != "ML", present)
 
     @cached_property
     def information(self) -> Information:
@@ -119,15 +140,21 @@ class Solution:
 
     @cached_property
     def row_weights(self) -> Array:
-        return self.method.norms.e.weight(self.standardised)
+        weights = self.method.norms.e.weight(self.standardised)
+        if rejection := self.estimates.rejection:
+            weights[rejection.single_rows(self.design)] = 0
+        return weights
 
     @cached_property
     def block_weights(self) -> list[Array]:
         """For each term, the robustness weight of each block."""
-        return [
+        weights = [
             block_weight(norm, np.square(own / self.estimates.sigma).sum(0), len(own))[0]
             for norm, own in zip(self.method.norms.b, self.estimates.spherical, strict=True)
         ]
+        if rejection := self.estimates.rejection:
+            return [each * ~out for each, out in zip(weights, rejection.blocks, strict=True)]
+        return weights
 
     @property
     def effects(self) -> list[Array]:

@@ -70,4 +70,4 @@ def test_two_top_clusters_warn():
     data["half"] = data["batch"] < "F"
     results = rlmm("strength ~ 1 + (1 | half/batch/cask)", data).fit()
     with pytest.warns(ValueWarning, match="2 are too few"):
-        results.df_satterthwaite()
+        results.variance_components(std_err=True)

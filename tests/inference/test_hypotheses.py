@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._inference.satterthwaite import joint_df
+from statsmodels_rlmm._inference.satterthwaite import ContrastDf
 
 from ..datasets import load
 from .support import with_factors
@@ -149,7 +149,8 @@ def test_joint_test_by_hand():
 
 @pytest.mark.parametrize(("df", "expected"), [([7, 7], 7), ([1.5, 30], 1.5), ([1, 1], 1)])
 def test_joint_degrees_of_freedom(df, expected):
-    assert joint_df(lambda _: np.array(df, float), np.eye(2), np.eye(2)) == pytest.approx(expected)
+    rule = ContrastDf(lambda _: np.array(df, float))
+    assert rule.joint(np.eye(2), np.eye(2)) == pytest.approx((1, expected))
 
 
 @pytest.mark.parametrize(
