@@ -16,9 +16,11 @@ from .._common.options import check_flag
 from .._fit.covariance import Covariance, choose_sandwich
 from .._fit.record import Fit
 from .._report.render import Summary
+from .anova.model_tests import ModelTestMethods
 from .diagnostics import DiagnosticMethods
 from .hypotheses import HypothesisMethods
 from .marginal import MarginalMethods
+from .panels import PanelMethods
 from .plotting import PlotMethods
 from .prediction import PredictionMethods
 from .resampling import ResamplingMethods
@@ -35,6 +37,8 @@ class RobustMixedLMResults(
     DiagnosticMethods,
     ResamplingMethods,
     PlotMethods,
+    ModelTestMethods,
+    PanelMethods,
 ):
     """The results of `RobustMixedLM.fit` or `RobustMixedLM.fit_classical`.
 

@@ -32,6 +32,7 @@ from .._results.derivatives import MixedLMDerivatives
 from .._results.effects_cov import EffectsCovariances
 from .._results.influence import RobustMixedLMInfluence
 from .._results.marginal_estimates import MarginalEstimates
+from .._results.panels import HausmanTest
 from .._results.prediction import PredictionResults
 from .._results.ransac_diagnostics import RansacDiagnostics
 from .._results.results import OUTLAST_DATA, RobustMixedLMResults, RobustMixedLMResultsWrapper
@@ -57,7 +58,7 @@ Fields = dict[str, Any]
 # Saved by their fields or attributes, without cached properties.
 _PUBLIC_RECORDS = (
     *(BootstrapResults, Comparison, EffectsCovariances, MarginalEstimates, Ransac),
-    *(RansacDiagnostics, RobustMixedLMInfluence, Summary),
+    *(HausmanTest, RansacDiagnostics, RobustMixedLMInfluence, Summary),
     *(GGW, LQQ, Optimal, SmoothHuber, Squared),
 )
 _INNER_RECORDS = (
