@@ -20,9 +20,10 @@ from .._inference.bell_mccaffrey import Adjustment
 from .._inference.cluster_sums import cluster_covariance
 from .._inference.deletion import cluster_deletion
 from .._inference.satterthwaite import ContrastDf, Df, bounded_df, matched_df
+from .._inference.solution import DF_RECORDS
 from .._spec.specification import Specification
 from .clusters import Clusters, cut_terms, find_clusters
-from .df_choice import DF_LABELS, keep_df, known_df
+from .df_choice import DF_LABELS
 from .record import Fit
 
 _PLAIN, _BY_LEVERAGE = ("none", "G1"), ("CR2", "CR3")
@@ -220,6 +221,10 @@ class Covariance:
             variance = variance_at(state.sigma, state.factors) + np.maximum(-curvature, 0)
         return variance, bounded_df(variance, slopes, information.sample.dof)
 
+    def of_refit(self, fit: Fit) -> Covariance:
+        """Make the same choices for another fit of the same rows."""
+        return Covariance(fit, self.sandwich, df_method=self.df_method)
+
     def without_data(self, small: Fit) -> Covariance:
         """Move to `small`, the same fit without its rows. F tests need the df even without t."""
         if self.sandwich is None:
@@ -227,7 +232,7 @@ class Covariance:
             with warnings.catch_warnings(), suppress(ValueError, np.linalg.LinAlgError):
                 warnings.simplefilter("ignore")
                 self.df(np.empty((0, len(self.matrix))))
-        keep_df(small, known_df(self.fit))
+        small.keep(**{name: kept for name, kept in vars(self.fit).items() if name in DF_RECORDS})
         sandwich = self.sandwich and replace(self.sandwich, clusterings=())
         return Covariance(small, sandwich, self.matrix, self.df_method)
 

@@ -1,23 +1,17 @@
-"""The choice of degrees of freedom, and what of them outlives the data."""
+"""The choice of degrees of freedom."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from .._common.messages import warn
 from .._common.options import check_choice, check_flag
-from .._inference.kenward_roger import KenwardRoger
-from .._inference.satterthwaite import ModelDf, Satterthwaite
-from .record import Fit
 
 DF_LABELS = {
     "satterthwaite": "Satterthwaite",
     "kenward-roger": "Kenward-Roger",
     "sandwich": "sandwich Satterthwaite",
 }
-# The cached properties of a fit, whose names are part of the saved format.
-_RECORDS = {"model_df": ModelDf, "kenward_roger": KenwardRoger, "satterthwaite": Satterthwaite}
 
 
 def choose_df(
@@ -44,13 +38,3 @@ def choose_df(
             "sets use_t=True. It is meant for cov_type='nonrobust'."
         )
     return df_method, True
-
-
-def known_df(fit: Fit) -> dict[str, dict[str, Any]]:
-    """Return, as plain data, the kinds of degrees of freedom that a fit has computed."""
-    return {name: dict(vars(vars(fit)[name])) for name in _RECORDS if name in vars(fit)}
-
-
-def keep_df(fit: Fit, known: Mapping[str, Any]) -> None:
-    """Undo `known_df`. Other keys, and empty entries, are ignored."""
-    fit.keep(**{name: kind(**known[name]) for name, kind in _RECORDS.items() if known.get(name)})

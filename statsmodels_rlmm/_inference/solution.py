@@ -24,6 +24,8 @@ from .kenward_roger import KenwardRoger
 from .satterthwaite import ModelDf, Satterthwaite
 
 _FEWEST_CLUSTERS = 4
+# The cached properties that outlast the data. Their names are part of the saved format.
+DF_RECORDS = ("model_df", "kenward_roger", "satterthwaite")
 
 
 class Solution:
