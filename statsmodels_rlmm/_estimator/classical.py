@@ -2,6 +2,7 @@
 
 The deviance is profiled over the fixed effects and sigma, and minimised by Newton's method with
 the average information. An evaluation works on cross-products and never visits the rows.
+The iterative solver gives no determinant, so its steps are judged by the gradient alone.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from .shapes import Unstructured, drop_small_pivots, lower_factor
 # the variance below which an estimate is zero.
 _RIDGE = 1e-9
 _ZERO = 1e-7
+_ITERATIVE_TOL = 1e-4  # in standard errors; the error of conjugate gradients hides smaller steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,7 @@ class LikelihoodFit:
     factors: list[Array]
     unknowns: Array
     sigma: Array
-    deviance: Array
+    deviance: Array  # NaN with the iterative solver
     fixed_inverse: Array  # cov(beta) / sigma**2
     converged: Array
     zero_scale: Array  # the model leaves no residual, and the other fields mean nothing
@@ -79,9 +81,11 @@ class _Likelihood:
         unknowns = system.solve(rhs)
         squares = self.squares[members] + 1e-280
         residual = np.maximum(squares - np.einsum("ij,ij->i", rhs, unknowns), 1e-14 * squares)
-        logdet = system.logdet()
-        if not self.reml:
-            logdet = logdet + np.linalg.slogdet(system.fixed_inverse())[1]
+        logdet = np.full(len(dof), np.nan)
+        if layout.solver == "exact":
+            logdet = system.logdet()
+            if not self.reml:
+                logdet = logdet + np.linalg.slogdet(system.fixed_inverse())[1]
         variance = residual / dof
         deviance = logdet + dof * (1 + np.log(2 * np.pi * variance))
         return _Point(
@@ -187,7 +191,7 @@ def maximise_likelihood(
     ]
     point = likelihood.at(factors, slice(None))
     sigma = np.sqrt(point.variance)
-    deviance = point.deviance - 2 * reml * np.log(np.diag(problem.fixed_transform)).sum()
+    deviance = point.deviance - 2 * reml * np.linalg.slogdet(problem.fixed_transform)[1]
     if problem.root_weights is not None:
         deviance -= 2 * np.log(problem.root_weights).sum()
     zero_scale = _exhausted(point) | (sigma <= response.rounding + 1e-140)
@@ -232,7 +236,8 @@ def _minimise(
     members, converged = np.arange(count), np.zeros(count, bool)
     steps, lowest = np.zeros_like(parameters), np.full(count, np.inf)
     gradients = np.zeros_like(parameters)
-    n_iter = 0
+    n_iter, iterative = 0, likelihood.problem.layout.solver == "iterative"
+    tol = max(tol, _ITERATIVE_TOL * iterative)
     while len(members) and n_iter < maxiter:
         if n_iter % 10 == 0:
             likelihood.rebase(parameters, members)
@@ -243,10 +248,13 @@ def _minimise(
         gradient, hessian, units = likelihood.newton(trial, members, point)
         hessian = _match_secant(hessian, steps[members], gradient - gradients[members], units)
         step, gain = _descend(gradient, hessian, units)
-        better = point.deviance <= lowest[members] + 10 * point.dof * point.noise
+        deviance = point.deviance
+        if iterative:  # the change since the last point, by the trapezoid rule
+            deviance = np.einsum("bi,bi->b", gradient + gradients[members], steps[members]) / 2
+        better = deviance <= lowest[members] + 10 * point.dof * point.noise
         steps[members] = np.where(better[:, None], step, steps[members] / 3)
         moved = members[better]
-        parameters[moved], lowest[moved] = trial[better], point.deviance[better]
+        parameters[moved], lowest[moved] = trial[better], 0 if iterative else deviance[better]
         gradients[moved] = gradient[better]
         done = better & (gain < tol**2 + point.dof * (10 * point.noise) ** 2)
         done |= ~better & (np.abs(steps[members] / units).max(1) < 1e-7)

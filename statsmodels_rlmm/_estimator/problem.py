@@ -15,15 +15,12 @@ import numpy as np
 
 from .._common.design import Array, Design, Part, Term
 from .._solver import Factorization, Layout, SelectedInverse, cross_products, selected_inverse
+from .._solver.columns import CollinearError, orthonormal_columns, orthonormaliser
 from .shapes import Shape, Unstructured, shape_of
 
 
 class ZeroScaleError(ValueError):
     """The residual scale is zero, so there is nothing to standardise the residuals by."""
-
-
-class CollinearError(ValueError):
-    """The columns of X, or of a term, are linearly dependent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +79,10 @@ class Regression:
 class Problem(Regression):
     """What the estimators work on. All but the response depends on the design alone."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, solver: str = "exact") -> None:
         self.design = design
         self.root_weights = None if design.weights is None else np.sqrt(design.weights)
-        exog = self.weigh(design.exog.T).T
-        self.fixed_transform = _orthonormaliser(exog)
+        exog, self.fixed_transform = orthonormal_columns(design.exog, self.root_weights)
         parts: list[Part] = []
         transforms = [self._term_transform(term) for term in design.terms]
         for term, transform in zip(design.terms, transforms, strict=True):
@@ -94,7 +90,7 @@ class Problem(Regression):
                 replace(part, values=_times(self.weigh(part.values.T).T, transform))
                 for part in term.parts
             ]
-        self.layout = Layout((self.fixed_transform.T @ exog.T).T, parts)
+        self.layout = Layout(exog, parts, solver)
         self.part_terms = [t for t, term in enumerate(design.terms) for _ in term.parts]
         self.terms = [self._working_term(t, transforms[t]) for t in range(len(design.terms))]
         self.gram = cross_products(self.layout)
@@ -132,7 +128,7 @@ class Problem(Regression):
     def _term_transform(self, term: Term) -> Array:
         columns = [self.weigh(_without_extremes(part.values.T)) for part in term.parts]
         if term.dim > 1 and isinstance(shape_of(term), Unstructured):
-            return _orthonormaliser(columns[0][::-1].T)[::-1, ::-1]
+            return orthonormaliser(columns[0][::-1].T)[::-1, ::-1]
         squares = np.sum([np.square(each).mean(1) for each in columns], axis=0)
         if term.equal_variances:
             squares[:] = squares.mean()
@@ -169,20 +165,6 @@ def _without_extremes(columns: Array) -> Array:
             reach = 30 * np.quantile(gaps, 0.75)
             np.clip(column, middle - reach, middle + reach, out=column)
     return result
-
-
-def _orthonormaliser(matrix: Array) -> Array:
-    """Return the upper-triangular T for which ``(matrix T)' (matrix T) = n I``."""
-    n, width = matrix.shape
-    if width == 0:
-        return np.empty((0, 0))
-    step = max(width // 16, 1) * 4096
-    pieces = [np.linalg.qr(matrix[k : k + step], mode="r") for k in range(0, n, step)]
-    upper = np.linalg.qr(np.vstack(pieces), mode="r")
-    pivots = np.diag(upper)
-    if n < width or (np.abs(pivots) <= 1e-13 * np.linalg.norm(upper, axis=0)).any():
-        raise CollinearError("The columns of the fixed part or of a random term are collinear.")
-    return np.triu(np.linalg.inv(upper * np.sign(pivots)[:, None])) * np.sqrt(n)
 
 
 def _spread(values: Array, sample: slice) -> Array:

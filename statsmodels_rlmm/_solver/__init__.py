@@ -1,14 +1,15 @@
 """Linear algebra on ``G'WG + penalty``, with ``G = [Z Lambda, X]``, in time linear in the rows.
 
 `Layout` orders the unknowns, `cross_products` weights the rows, `Factorization` eliminates and
-solves, and `selected_inverse` gives the entries of the inverse that leverages need.
+solves, and `selected_inverse` gives the entries of the inverse that leverages need. The core that
+elimination leaves is dense, or for large crossed designs iterative, with an estimated inverse.
 """
 
 from .factorization import Factorization
 from .gram import COMPLEX_STEP, Gram, cross_products
 from .inverse import SelectedInverse, selected_inverse
 from .layout import Layout
-from .ordering import CoreTooLargeError
+from .ordering import CoreTooLargeError, NeedsExactSolverError
 
 __all__ = [
     "COMPLEX_STEP",
@@ -16,6 +17,7 @@ __all__ = [
     "Factorization",
     "Gram",
     "Layout",
+    "NeedsExactSolverError",
     "SelectedInverse",
     "cross_products",
     "selected_inverse",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._common.design import Array
 from . import blocks
 from .core import DenseCore
 from .gram import Gram
+from .iterative_core import Coupling, IterativeCore
 from .layout import Layout, Stage
 
 
@@ -21,8 +22,8 @@ class Eliminated:
     factor: Array  # (..., dim, dim, 1): the parts' U on the diagonal
     inverse: Array  # inverses of the nodes' pivot blocks D
     pivots: Array
-    gain: Array  # D^-1 times the coupling to ancestors and X
-    link_gain: Array | None  # D^-1 times the coupling to crossed effects
+    gain: Array  # D^-1 times the coupling to ancestors and X's dense columns
+    link_gain: Array | None  # D^-1 times the coupling to the linked columns
 
 
 class Factorization:
@@ -45,15 +46,24 @@ class Factorization:
         factors: Sequence[Array],
         penalties: Sequence[Array] | None = None,
     ) -> None:
-        self.layout, self.factors = layout, factors
         if penalties is None:
             penalties = [blocks.identity(dim) for dim in layout.dims]
+        self.layout, self.gram, self.factors, self.penalties = layout, gram, factors, penalties
         self.batch = np.broadcast_shapes(*(factor.shape[:-2] for factor in factors))
         self.dtype = np.result_type(gram.core, *factors, *penalties)
         core = np.empty((*self.batch, *gram.core.shape[-2:]), self.dtype)
         core[...] = gram.core
-        rest = Gram(list(gram.nested), list(gram.links), core)
-        self.stages = [self._eliminate(k, rest, penalties) for k in range(len(layout.stages))]
+        rest = replace(gram, nested=list(gram.nested), links=list(gram.links), core=core)
+        couplings: list[Coupling] = []
+        self.stages = [self._eliminate(k, rest, couplings) for k in range(len(layout.stages))]
+        self.core: DenseCore | IterativeCore
+        if layout.solver == "iterative":
+            self.core = IterativeCore(layout, rest, couplings, factors, penalties)
+            return
+        linked = layout.n_linked
+        for links, left, right in couplings:
+            core[..., :linked, :linked] -= links.cross(left, right)
+        core[..., linked:, :linked] = core[..., :linked, linked:].swapaxes(-1, -2)
         self.scale_core_matrix(core, transpose=True)
         for j in layout.crossed:
             place = layout.positions[j] - layout.n_nested
@@ -62,41 +72,26 @@ class Factorization:
 
     def solve(self, rhs: Array) -> Array:
         """Return the spherical effects and fixed effects that solve the system."""
-        layout, crossed = self.layout, self.layout.n_crossed
-        shape = (*np.broadcast_shapes(self.batch, rhs.shape[:-1]), layout.size)
-        dtype = np.result_type(self.dtype, rhs)
-        # `outer` is in the columns of Z: first what is passed on to later stages, then the effects.
-        outer, solution = np.zeros(shape, dtype), np.empty(shape, dtype)
+        layout, linked = self.layout, self.layout.n_linked
+        outer, solution = self._forward(layout.unmix(rhs, transpose=True))
         core = outer[..., layout.n_nested :]
-        pairs = list(zip(layout.stages, self.stages, strict=True))
-        for stage, done in pairs:
-            own = stage.view(rhs)
-            if stage is not layout.stages[0]:
-                own = own + blocks.apply(blocks.transpose(done.factor), stage.view(outer))
-            stage.view(solution)[...] = blocks.apply(done.inverse, own)
-            for ancestor in stage.ancestors:
-                passed = blocks.apply(blocks.transpose(done.gain[..., ancestor.columns, :]), own)
-                layout.stages[ancestor.stage].view(outer)[...] -= ancestor.nodes.sum(passed)
-            core[..., crossed:] -= (self.fixed_columns(done.gain) @ own[..., None]).sum(-3)[..., 0]
-            if stage.links and done.link_gain is not None:
-                passed = (done.link_gain * stage.links.nodes.spread(own)).sum(-2)
-                core[..., :crossed] -= stage.links.columns.sum(passed)
-        self._scale_core(core[..., None, :], transpose=True)
-        core[...] = self.core.solve(core + rhs[..., layout.n_nested :])
-        solution[..., layout.n_nested :] = core
-        self._scale_core(core[..., None, :], transpose=False)
-        for stage, done in reversed(pairs):
+        solution[..., layout.n_nested :] = core[...] = self.core.solve(core)
+        self.scale_core(core[..., None, :], transpose=False)
+        for stage, done in zip(layout.stages[::-1], self.stages[::-1], strict=True):
             own = stage.view(solution)
-            own -= (core[..., None, None, crossed:] @ self.fixed_columns(done.gain))[..., 0, :]
+            own -= (core[..., None, None, linked:] @ self.fixed_columns(done.gain))[..., 0, :]
             for ancestor in stage.ancestors:
                 above = ancestor.nodes.spread(layout.stages[ancestor.stage].view(outer))
                 own -= blocks.apply(done.gain[..., ancestor.columns, :], above)
             if stage.links and done.link_gain is not None:
-                linked = stage.links.columns.spread(core)[..., None, :]
-                own -= stage.links.nodes.sum(done.link_gain * linked)
+                own -= stage.links.to_nodes(done.link_gain, core[..., None, :linked])[..., 0, :]
             if stage is not layout.stages[0]:
                 stage.view(outer)[...] = blocks.apply(done.factor, own)
-        return solution
+        return layout.unmix(solution)
+
+    def reduce(self, rhs: Array) -> Array:
+        """Return the core's right-hand side, for one in terms of the stored columns."""
+        return self._forward(rhs)[0][..., self.layout.n_nested :]
 
     @property
     def positive(self) -> bool:
@@ -106,22 +101,29 @@ class Factorization:
     def logdet(self) -> Array:
         """Return the log-determinant of the whole matrix, fixed effects included."""
         nested = sum(np.log(np.abs(done.pivots)).sum(axis=(-2, -1)) for done in self.stages)
-        return nested + self.core.logdet()
+        return nested + self.core.logdet() + 2 * np.linalg.slogdet(self.layout.mixing)[1]
 
     def fixed_inverse(self) -> Array:
         """Return the fixed effects' corner of the inverse."""
-        return self.core.inverse[..., self.layout.n_crossed :, self.layout.n_crossed :]
+        corner = self.fixed_rows()[..., self.layout.n_crossed :]
+        return self.layout.unmix(self.layout.unmix(corner).swapaxes(-1, -2)).swapaxes(-1, -2)
+
+    def fixed_rows(self) -> Array:
+        """Return the stored fixed effects' (..., p, core) rows of the core's inverse."""
+        if isinstance(self.core, IterativeCore):
+            return self.core.fixed_rows
+        return self.core.inverse[..., self.layout.n_crossed :, :]
 
     def fixed_columns(self, trailing: Array) -> Array:
-        """Select X's columns from a stage's (..., dim, trailing columns, nodes) array."""
-        return trailing[..., trailing.shape[-2] - self.layout.n_fixed :, :]
+        """Select X's dense columns from a stage's (..., dim, trailing columns, nodes) array."""
+        return trailing[..., trailing.shape[-2] - self.layout.n_dense :, :]
 
     def scale_core_matrix(self, matrix: Array, transpose: bool) -> None:
         """Overwrite a core matrix with ``Lambda matrix Lambda'``, or ``Lambda' matrix Lambda``."""
-        self._scale_core(matrix, transpose)
-        self._scale_core(matrix.swapaxes(-1, -2), transpose)
+        self.scale_core(matrix, transpose)
+        self.scale_core(matrix.swapaxes(-1, -2), transpose)
 
-    def _scale_core(self, vectors: Array, transpose: bool) -> None:
+    def scale_core(self, vectors: Array, transpose: bool) -> None:
         """Multiply each of the (..., m, core) `vectors` by Lambda, or Lambda', in place."""
         for j, span in self.layout.crossed.items():
             factor = self.factors[j].swapaxes(-1, -2) if transpose else self.factors[j]
@@ -132,8 +134,33 @@ class Factorization:
                 split = own.reshape(*own.shape[:-1], factor.shape[-1], -1)
                 own[...] = (factor[..., None, :, :] @ split).reshape(own.shape)
 
-    def _node_matrices(self, stage: Stage, penalties: Sequence[Array]) -> tuple[Array, Array]:
+    def _forward(self, rhs: Array) -> tuple[Array, Array]:
+        """Return what each stage and the core receive, and the stages' solutions so far."""
+        layout, linked = self.layout, self.layout.n_linked
+        shape = (*np.broadcast_shapes(self.batch, rhs.shape[:-1]), layout.size)
+        dtype = np.result_type(self.dtype, rhs)
+        # `outer` is in the columns of Z: first what is passed on to later stages, then the effects.
+        outer, solution = np.zeros(shape, dtype), np.empty(shape, dtype)
+        core = outer[..., layout.n_nested :]
+        for stage, done in zip(layout.stages, self.stages, strict=True):
+            own = stage.view(rhs)
+            if stage is not layout.stages[0]:
+                own = own + blocks.apply(blocks.transpose(done.factor), stage.view(outer))
+            stage.view(solution)[...] = blocks.apply(done.inverse, own)
+            for ancestor in stage.ancestors:
+                passed = blocks.apply(blocks.transpose(done.gain[..., ancestor.columns, :]), own)
+                layout.stages[ancestor.stage].view(outer)[...] -= ancestor.nodes.sum(passed)
+            core[..., linked:] -= (self.fixed_columns(done.gain) @ own[..., None]).sum(-3)[..., 0]
+            if stage.links and done.link_gain is not None:
+                passed = stage.links.to_columns(done.link_gain, own[..., None, :])
+                core[..., :linked] -= passed[..., 0, :]
+        self.scale_core(core[..., None, :], transpose=True)
+        core += rhs[..., layout.n_nested :]
+        return outer, solution
+
+    def _node_matrices(self, stage: Stage) -> tuple[Array, Array]:
         """Gather a stage's factors and penalties into block-diagonal node matrices."""
+        penalties = self.penalties
         factor = np.zeros((*self.batch, stage.dim, stage.dim, 1), np.result_type(*self.factors))
         count = max(penalties[j].shape[-1] for j in stage.parts)
         penalty = np.zeros((stage.dim, stage.dim, count), np.result_type(*penalties))
@@ -145,10 +172,11 @@ class Factorization:
                 penalty[slots, slots, self.layout.nodes(stage, j)] = penalties[j]
         return factor, penalty
 
-    def _eliminate(self, index: int, rest: Gram, penalties: Sequence[Array]) -> Eliminated:
-        """Eliminate one stage, leaving its Schur complement in `rest`."""
-        stage, crossed = self.layout.stages[index], self.layout.n_crossed
-        factor, penalty = self._node_matrices(stage, penalties)
+    def _eliminate(self, index: int, rest: Gram, couplings: list[Coupling]) -> Eliminated:
+        """Eliminate one stage, leaving its Schur complement in `rest` and `couplings`."""
+        stage, n_linked = self.layout.stages[index], self.layout.n_linked
+        factor, penalty = self._node_matrices(stage)
+        border = self.layout.border(rest.core)
         scaled = blocks.product(blocks.transpose(factor), rest.nested[index])
         coupling = scaled[..., stage.dim :, :]
         own = blocks.product(scaled[..., : stage.dim, :], factor) + penalty
@@ -160,7 +188,7 @@ class Factorization:
             rest.nested[ancestor.stage] = rest.nested[ancestor.stage] - ancestor.nodes.sum(update)
         fixed_gain = self.fixed_columns(gain)
         update = self.fixed_columns(coupling) @ fixed_gain.swapaxes(-1, -2)
-        rest.core[..., crossed:, crossed:] -= update.sum(axis=-3)
+        border[..., n_linked:, :] -= update.sum(axis=-3)
         if stage.links is None:
             return Eliminated(factor, inverse, pivots, gain, None)
 
@@ -172,9 +200,6 @@ class Factorization:
             left = blocks.transpose(links.nodes.spread(gain[..., ancestor.columns, :]))
             update = ancestor.links.sum(blocks.apply(left, linked))
             rest.links[ancestor.stage] = rest.links[ancestor.stage] - update
-        rest.core[..., :crossed, :crossed] -= links.cross(linked, link_gain)
-        for k in range(self.layout.n_fixed):
-            update = links.columns.sum((links.nodes.spread(fixed_gain[..., k, :]) * linked).sum(-2))
-            rest.core[..., crossed + k, :crossed] -= update
-            rest.core[..., :crossed, crossed + k] -= update
+        couplings.append((links, linked, link_gain))
+        border[..., :n_linked, :] -= links.to_columns(linked, fixed_gain).swapaxes(-1, -2)
         return Eliminated(factor, inverse, pivots, gain, link_gain)

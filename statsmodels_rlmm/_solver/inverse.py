@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._common.design import Array
 from . import blocks
+from .estimated_inverse import estimate_inverse
 from .factorization import Factorization
 from .gram import Gram
 from .layout import Layout
+from .links import Links
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +23,12 @@ class SelectedInverse:
     layout: Layout
     diagonal: list[Array]  # per part (..., dim, dim, n_levels): the blocks C_kk
     pattern: Gram  # Lambda C Lambda'
+    corner: Callable[[], Array]  # gives `fixed`, which takes a solve for each sparse column
 
     @property
     def fixed(self) -> Array:
         """The fixed effects' corner."""
-        return self.pattern.core[..., self.layout.n_crossed :, self.layout.n_crossed :]
+        return self.corner()
 
     def row_forms(self) -> Array:
         """Return ``g_i' C g_i`` for every row ``g_i`` of ``[Z Lambda, X]``; no batch."""
@@ -39,37 +43,64 @@ def selected_inverse(system: Factorization, known_fixed: bool = False) -> Select
 
     With `known_fixed`, invert the random effects' corner alone, as maximum likelihood needs.
     """
-    layout, crossed = system.layout, system.layout.n_crossed
+    layout, count = system.layout, len(system.stages)
+    invert_core = _estimate_core if layout.solver == "iterative" else _invert_core
+    crossed, core, pairs, times = invert_core(system, known_fixed)
+    diagonal: list[Array] = [np.empty(0)] * len(layout.dims)
+    for j, own in zip(layout.crossed, crossed, strict=True):
+        diagonal[j] = own
+    pattern = Gram(
+        [np.empty(0)] * count, [np.empty(0)] * count * (layout.n_linked > 0), core, pairs
+    )
+    for index in reversed(range(count)):
+        own, stage = _invert_stage(system, index, pattern, times), layout.stages[index]
+        for rank, (j, slots) in enumerate(stage.parts.items()):
+            block = own[..., slots, slots, :]
+            diagonal[j] = block.take(layout.nodes(stage, j), axis=-1) if rank else block
+    if layout.sparse_exog is None:  # then the system need not be kept
+        corner = layout.border(core)[..., layout.n_linked :, :]
+        return SelectedInverse(layout, diagonal, pattern, lambda: corner)
+    return SelectedInverse(
+        layout, diagonal, pattern, lambda: system.fixed_inverse() * (not known_fixed)
+    )
+
+
+# Multiplies values on a stage's links by the core's ``Lambda C Lambda'``, on the same pattern.
+_Times = Callable[[Links, Array], Array]
+# The crossed parts' blocks of C, a pattern's `core` and `pairs`, and that product.
+_CoreEntries = tuple[list[Array], Array, Array | None, _Times]
+
+
+def _invert_core(system: Factorization, known_fixed: bool) -> _CoreEntries:
+    layout, crossed, linked = system.layout, system.layout.n_crossed, system.layout.n_linked
     core = system.core.inverse.copy()
     if known_fixed:
         border = core[..., crossed:, :]
         if crossed:
             core -= border.swapaxes(-1, -2) @ np.linalg.solve(border[..., crossed:], border)
         core[..., crossed:, :] = core[..., :, crossed:] = 0
-    diagonal: list[Array] = [np.empty(0)] * len(layout.dims)
-    for j in layout.crossed:
-        place = layout.positions[j] - layout.n_nested
-        diagonal[j] = core[..., place[:, None], place[None]]
+    places = [layout.positions[j] - layout.n_nested for j in layout.crossed]
+    own = [core[..., place[:, None], place[None]] for place in places]
     system.scale_core_matrix(core, transpose=False)
-    count = len(layout.stages)
-    pattern = Gram([np.empty(0)] * count, [np.empty(0)] * (count if crossed else 0), core)
-    for index in reversed(range(count)):
-        own, stage = _invert_stage(system, index, pattern), layout.stages[index]
-        for rank, (j, slots) in enumerate(stage.parts.items()):
-            block = own[..., slots, slots, :]
-            diagonal[j] = block.take(layout.nodes(stage, j), axis=-1) if rank else block
-    return SelectedInverse(layout, diagonal, pattern)
+    return own, core, None, lambda links, values: links.times(values, core[..., :linked, :linked])
 
 
-def _invert_stage(system: Factorization, index: int, pattern: Gram) -> Array:
+def _estimate_core(system: Factorization, known_fixed: bool) -> _CoreEntries:
+    estimate = estimate_inverse(system, known_fixed)
+    own, estimate = estimate.part_blocks(), estimate.scaled(system)
+    return own, *estimate.on_pattern(), estimate.times
+
+
+def _invert_stage(system: Factorization, index: int, pattern: Gram, times: _Times) -> Array:
     """Fill in one stage of `pattern` from the later ones, and return its spherical blocks."""
-    layout, crossed = system.layout, system.layout.n_crossed
+    layout, linked = system.layout, system.layout.n_linked
+    border = layout.border(pattern.core)
     stage, done = layout.stages[index], system.stages[index]
     gain, fixed_gain = done.gain, system.fixed_columns(done.gain)
     # `cover` is the gain times the inverse over everything eliminated later.
     cover = np.zeros(gain.shape, system.dtype)
     fixed_cover = system.fixed_columns(cover)
-    fixed_cover += pattern.core[..., None, crossed:, crossed:] @ fixed_gain
+    fixed_cover += border[..., None, linked:, :] @ fixed_gain
     for ancestor in stage.ancestors:
         place = ancestor.columns
         above = ancestor.nodes.spread(pattern.nested[ancestor.stage])
@@ -79,11 +110,9 @@ def _invert_stage(system: Factorization, index: int, pattern: Gram) -> Array:
     own = done.inverse
     if stage.links and done.link_gain is not None:
         links, link_gain = stage.links, done.link_gain
-        link_cover = links.times(link_gain, pattern.core[..., :crossed, :crossed])
-        for k in range(layout.n_fixed):
-            row = links.columns.spread(pattern.core[..., crossed + k, None, :])
-            link_cover += links.nodes.spread(fixed_gain[..., k, :]) * row
-            fixed_cover[..., k, :] += links.nodes.sum(link_gain * row)
+        beside = border[..., :linked, :].swapaxes(-1, -2)
+        link_cover = times(links, link_gain) + links.sample(fixed_gain, beside)
+        fixed_cover += links.to_nodes(link_gain, beside)
         for ancestor in stage.ancestors:
             assert ancestor.links is not None
             above = ancestor.links.spread(pattern.links[ancestor.stage])
@@ -98,15 +127,15 @@ def _invert_stage(system: Factorization, index: int, pattern: Gram) -> Array:
 
 
 def _row_forms(layout: Layout, pattern: Gram) -> Array:
-    crossed, width = layout.n_crossed, len(layout.columns)
-    fixed = np.ascontiguousarray(pattern.core[crossed:, crossed:])
+    width, border = len(layout.columns), np.ascontiguousarray(layout.border(pattern.core))
+    fixed = border[layout.n_linked :]
     tables = [2 * entries for entries in pattern.nested]
     for stage, table in zip(layout.stages, tables, strict=True):
         table[:, : stage.dim] /= 2
     forms = np.empty(layout.nobs)
-    columns, values = layout.crossed_rows()
+    columns, values = layout.linked_rows()
     for part in blocks.chunks(layout.nobs, min(width, 16)):
-        dense, exog = layout.columns[:, part], layout.exog[part].T
+        dense, exog = layout.columns[:, part], layout.dense_exog[part].T
         total = np.einsum("ji,ji->i", fixed @ exog, exog)
         for index, stage in enumerate(layout.stages):
             entries = tables[index].take(stage.codes[part], axis=-1)
@@ -115,10 +144,9 @@ def _row_forms(layout: Layout, pattern: Gram) -> Array:
                 linked = pattern.links[index][:, stage.row_links[part]]
                 inner += 2 * np.einsum("kij,ij->ki", linked, values[part])
             total += np.einsum("ki,ki->i", inner, dense[stage.column : stage.column + stage.dim])
-        for slot in range(columns.shape[1]):
-            column, others = columns[part, slot], columns[part]
-            inner = np.einsum("ij,ij->i", pattern.core[column[:, None], others], values[part])
-            inner += 2 * np.einsum("ij,ji->i", pattern.core[column, crossed:], exog)
-            total += inner * values[part, slot]
+        if layout.n_linked:
+            inner = pattern.linked_products(layout, part)
+            inner += 2 * np.einsum("isj,ji->is", border.take(columns[part], axis=0), exog)
+            total += np.einsum("is,is->i", inner, values[part])
         forms[part] = total
     return forms

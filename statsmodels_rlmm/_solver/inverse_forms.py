@@ -1,7 +1,7 @@
 """Bilinear forms ``a' C b`` of a factorised inverse, for sparse vectors of any pattern.
 
 Forward elimination writes ``C = W' B W``, where B is block diagonal: the inverse pivot of each
-nested node, and the inverse of the dense core. A sparse vector stays sparse under W. Unlike the
+nested node, and the inverse of the core. A sparse vector stays sparse under W. Unlike the
 selected inverse, this serves combinations of levels that no row of the data has.
 """
 
@@ -9,15 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .._common.design import Array
 from . import Factorization, Layout, blocks
-
-# Values, rows and columns that broadcast against each other.
-Entries = tuple[Array, Array, Array]
+from .assembly import assemble, block_diagonal
+from .estimated_inverse import EstimatedInverse, estimate_inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Reduced:
 
     nested: sparse.csr_array
     crossed: sparse.csr_array
-    fixed: Array
+    fixed: Array  # of the stored columns
 
 
 class InverseForms:
@@ -34,7 +34,7 @@ class InverseForms:
 
     def __init__(self, system: Factorization) -> None:
         layout = self.layout = system.layout
-        self.core = system.core.inverse
+        self._system, self._fixed_rows = system, system.fixed_rows()
         scaling = scaling_matrix(layout, system.factors)
         places = [stage.view(np.arange(layout.size)) for stage in layout.stages]
         pivots = [(done.inverse, place) for done, place in zip(system.stages, places, strict=True)]
@@ -48,15 +48,25 @@ class InverseForms:
             if stage.links and done.link_gain is not None:
                 columns = layout.n_nested + stage.links.columns.codes
                 entries.append((done.link_gain, stage.links.nodes.spread(own), columns))
-            gain = assemble(entries, (own.size, layout.n_random)) @ scaling
-            fixed_gain = system.fixed_columns(done.gain).transpose(0, 2, 1).reshape(own.size, -1)
-            self._stages.append((stage.span, gain, fixed_gain))
+            gain = assemble(entries, (own.size, layout.size - layout.n_dense))
+            dense_gain = system.fixed_columns(done.gain).transpose(0, 2, 1).reshape(own.size, -1)
+            gains = gain[:, : layout.n_random] @ scaling, gain[:, layout.n_random :], dense_gain
+            self._stages.append((stage.span, *gains))
+
+    @property
+    def core(self) -> Array:
+        """The inverse of a dense core."""
+        return self._system.core.inverse
 
     def reduce(self, random: sparse.csr_array, fixed: Array) -> Reduced:
         """Eliminate vectors whose spherical and fixed entries are the rows of the arguments."""
-        for span, gain, fixed_gain in self._stages:
+        fixed = self.layout.unmix(fixed, transpose=True)
+        for span, gain, sparse_gain, dense_gain in self._stages:
             own = random[:, span]
-            fixed = fixed - own @ fixed_gain
+            passed = own @ dense_gain
+            if sparse_gain.shape[1]:
+                passed = np.hstack([(own @ sparse_gain).toarray(), passed])
+            fixed = fixed - passed
             if gain.nnz:
                 random = random - own @ gain
         split = self.layout.n_nested
@@ -64,18 +74,29 @@ class InverseForms:
 
     def fixed_part(self, a: Reduced) -> Array:
         """Return the (m, p) fixed effects' entries of ``C a``."""
-        split = self.layout.n_crossed
-        return a.crossed @ self.core[:split, split:] + a.fixed @ self.core[split:, split:]
+        return self.layout.unmix(self._stored_part(a))
 
     def forms(self, a: Reduced, b: Reduced) -> Array:
         """Return ``a' C b`` for each pair of vectors."""
         split = self.layout.n_crossed
         total = ((a.nested @ self.pivots) * b.nested).sum(axis=1)
-        total = total + np.einsum("ij,ij->i", self.fixed_part(a), b.fixed)
+        total = total + np.einsum("ij,ij->i", self._stored_part(a), b.fixed)
         if split:
-            total += np.einsum("ij,ij->i", a.fixed, b.crossed @ self.core[:split, split:])
-            total += self._crossed_forms(a.crossed, b.crossed)
+            total += np.einsum("ij,ij->i", a.fixed, b.crossed @ self._fixed_rows[:, :split].T)
+            forms = (
+                self._estimate.forms if self.layout.solver == "iterative" else self._crossed_forms
+            )
+            total += forms(a.crossed, b.crossed)
         return total
+
+    def _stored_part(self, a: Reduced) -> Array:
+        split, rows = self.layout.n_crossed, self._fixed_rows
+        return a.crossed @ rows[:, :split].T + a.fixed @ rows[:, split:]
+
+    @cached_property
+    def _estimate(self) -> EstimatedInverse:
+        fixed = np.arange(self.layout.n_crossed, self.layout.n_core)
+        return estimate_inverse(self._system, known_fixed=True).with_rows(self._fixed_rows, fixed)
 
     def _crossed_forms(self, a: sparse.csr_array, b: sparse.csr_array) -> Array:
         """Gather the entries of the core that each pair meets, in batches of equal shape."""
@@ -96,21 +117,7 @@ class InverseForms:
         return total
 
 
-def assemble(entries: Sequence[Entries], shape: tuple[int, int]) -> sparse.csr_array:
-    """Build a sparse matrix; entries in the same place add up."""
-    if not entries:
-        return sparse.csr_array(shape)
-    flat = ([array.ravel() for array in np.broadcast_arrays(*each)] for each in entries)
-    values, rows, columns = map(np.concatenate, zip(*flat, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape)
-
-
 def scaling_matrix(layout: Layout, factors: Sequence[Array]) -> sparse.csr_array:
     """Return Lambda, from each part's factor."""
     pairs = zip(factors, layout.positions, strict=True)
     return block_diagonal([(u[..., None], place) for u, place in pairs], layout.n_random)
-
-
-def block_diagonal(stacks: Sequence[tuple[Array, Array]], size: int) -> sparse.csr_array:
-    """Put stacks of (dim, dim, blocks) matrices at their (dim, blocks) places."""
-    return assemble([(stack, at[:, None], at[None]) for stack, at in stacks], (size, size))

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._common.design import Array, Part
+from .._common.sparse_matrix import SparseMatrix
 from .blocks import Segments
 from .links import Links
-from .ordering import parents, split_parts
+from .ordering import choose_solver, parents, split_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Stage:
     column: int  # the first of its columns in `Layout.rows`
     span: slice  # its place in a vector of unknowns, stored as (dim, n_nodes)
     links: Links | None
-    row_links: Array | None  # (n, crossed slots): the links that each row adds to
+    row_links: Array | None  # (n, linked slots): the links that each row adds to
     ancestors: list[Ancestor] = field(default_factory=list)
 
     def view(self, vector: Array) -> Array:
@@ -45,37 +47,65 @@ class Stage:
 class Layout:
     """The sparsity structure of a design.
 
-    A vector of unknowns holds the nested stages, finest first, and then the dense core: the
-    crossed parts and, last, the fixed effects. Leading axes of any argument are a batch.
+    A vector of unknowns holds the nested stages, finest first, and then the core: the crossed
+    parts and, last, the fixed effects. The crossed parts and the sparse columns of X, which come
+    before its dense ones, are the *linked* columns. Leading axes of any argument are a batch.
 
     Attributes
     ----------
+    solver : {"exact", "iterative"}
+        Whether the core is dense, or solved by conjugate gradients.
     columns, rows : ndarray
-        The values of the nested stages, then X, as (columns, n) and as (n, columns). Dense
-        products are fast on the first and sums by node on the second.
+        The values of the nested stages, then X's dense columns, as (columns, n) and as
+        (n, columns). Dense products are fast on the first and sums by node on the second.
+    mixing, unmixing : ndarray
+        X's first columns are the stored sparse ones times `mixing`. Cross-products and the core
+        are in terms of the stored columns, and vectors of unknowns in terms of X's.
+    pairs, row_pairs : Links and ndarray, or None
+        For an iterative core: the pairs of linked columns that share a row, and the
+        (n, slots, slots) pairs of each row.
     positions : list of ndarray
         For each part, the (dim, n_levels) places of its effects in a vector of unknowns.
     """
 
-    def __init__(self, exog: Array, parts: Sequence[Part]) -> None:
+    def __init__(self, exog: Any, parts: Sequence[Part], solver: str = "auto") -> None:
         self.nobs, self.n_fixed = exog.shape
         self.dims = [part.dim for part in parts]
-        chain, crossed = split_parts(parts, self.n_fixed)
-        pieces = [*(parts[j].values.T for stage in chain for j in stage), exog.T]
+        chain, crossed = split_parts(parts)
+        self.solver = choose_solver(solver, parts, crossed, self.n_fixed)
+        self.mixing = self.unmixing = np.empty((0, 0))
+        dense, self.sparse_exog = exog, None
+        if isinstance(exog, SparseMatrix):
+            self.mixing, self.unmixing = exog.mixing, np.linalg.inv(exog.mixing)
+            self.sparse_exog = exog.stored[:, : len(self.mixing)]
+            dense = exog.stored[:, len(self.mixing) :].toarray()
+        self.n_dense = dense.shape[1]
+        pieces = [*(parts[j].values.T for stage in chain for j in stage), dense.T]
         self.columns = np.empty((sum(map(len, pieces)), self.nobs))
         np.concatenate(pieces, out=self.columns)
         self.rows = np.ascontiguousarray(self.columns.T)
-        self.exog = self.columns[len(self.columns) - self.n_fixed :].T
+        self.dense_exog = self.columns[len(self.columns) - self.n_dense :].T
+        self.exog = self.dense_exog if self.sparse_exog is None else exog
         self.positions: list[Array] = [np.empty(0)] * len(parts)
         self.n_nested = self._place(parts, chain, 0)
         self.n_random = self._place(parts, [[j] for j in crossed], self.n_nested)
         self.n_crossed = self.n_random - self.n_nested
         self.size = self.n_random + self.n_fixed
+        self.n_core = self.size - self.n_nested
+        self.n_linked = self.n_core - self.n_dense
         self.fixed = slice(self.n_random, self.size)
         self.crossed = {j: self._core_span(j) for j in crossed}
         self.random = self._sparse(parts, range(len(parts)), 0, self.n_random)
         self._random_t = self.random.T
-        self.crossed_matrix = self._sparse(parts, crossed, self.n_nested, self.n_crossed)
+        self.linked = self._sparse(parts, crossed, self.n_nested, self.n_crossed)
+        if self.sparse_exog is not None:
+            self.linked = _beside(self.linked, self.sparse_exog)
+        self.pairs = self.row_pairs = None
+        if self.solver == "iterative":
+            columns = self.linked_rows()[0]
+            self.pairs, self.row_pairs = self._link(
+                columns[..., None], self.n_linked, columns[:, None]
+            )
         self.stages: list[Stage] = []
         for members in chain:
             self._add_stage(parts, members)
@@ -84,14 +114,44 @@ class Layout:
         """Return ``Z b + X beta``."""
         flat = effects.reshape(-1, self.size).T if effects.ndim > 1 else effects
         total = self.random @ flat[: self.n_random]
-        total += self.exog @ flat[self.fixed]
+        total += self.dense_exog @ flat[self.size - self.n_dense :]
+        if self.sparse_exog is not None:
+            total += self.sparse_exog @ (self.mixing @ flat[self.fixed][: len(self.mixing)])
         return total.T.reshape(*effects.shape[:-1], self.nobs)
 
     def project(self, values: Array) -> Array:
         """Return ``[Z, X]' values``."""
         flat = values.reshape(-1, self.nobs).T if values.ndim > 1 else values
-        total = np.concatenate([self._random_t @ flat, self.exog.T @ flat])
+        pieces = [self._random_t @ flat, self.dense_exog.T @ flat]
+        if self.sparse_exog is not None:
+            pieces.insert(1, self.mixing.T @ (self.sparse_exog.T @ flat))
+        total = np.concatenate(pieces)
         return np.ascontiguousarray(total.T).reshape(*values.shape[:-1], self.size)
+
+    def project_sparse(self, weights: Array, values: Array) -> Array:
+        """Return ``project(weights * values)`` for the stored sparse columns; 0 for the rest."""
+        values = weights * values
+        flat = values.reshape(-1, self.nobs).T
+        pieces = [self._random_t @ flat, np.zeros((self.n_dense, flat.shape[1]))]
+        if self.sparse_exog is not None:
+            pieces.insert(1, self.sparse_exog.T @ flat)
+        return np.concatenate(pieces).T.reshape(*values.shape[:-1], self.size)
+
+    def unmix(self, vectors: Array, transpose: bool = False) -> Array:
+        """Take effects of the stored columns to X's; transposed, scores of X's to the stored.
+
+        The last axis must end with the fixed effects.
+        """
+        if self.sparse_exog is None:
+            return vectors
+        start, result = vectors.shape[-1] - self.n_fixed, vectors.copy()
+        own = result[..., start : start + len(self.mixing)]
+        own[...] = own @ (self.unmixing if transpose else self.unmixing.T)
+        return result
+
+    def border(self, core: Array) -> Array:
+        """Select the columns of a `Gram.core` that belong to X's dense columns."""
+        return core[..., core.shape[-1] - self.n_dense :]
 
     def scale(self, factors: Sequence[Array], vector: Array, transpose: bool = False) -> Array:
         """Multiply each part's blocks by its factor U, or by U'. Fixed effects pass unchanged."""
@@ -102,9 +162,9 @@ class Layout:
             result[..., place] = matrix * blocks if len(place) == 1 else matrix @ blocks
         return result
 
-    def crossed_rows(self) -> tuple[Array, Array]:
-        """Return the core columns that each row meets and its values, as (n, slots) arrays."""
-        matrix = self.crossed_matrix
+    def linked_rows(self) -> tuple[Array, Array]:
+        """Return the linked columns that each row meets and its values, as (n, slots) arrays."""
+        matrix = self.linked
         shape = (self.nobs, matrix.indptr[1])
         return matrix.indices.reshape(shape), matrix.data.reshape(shape)
 
@@ -140,6 +200,12 @@ class Layout:
         pointers = np.arange(self.nobs + 1, dtype=index) * index(slots)
         return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (self.nobs, width))
 
+    def _link(self, nodes: Array, n_nodes: int, columns: Array) -> tuple[Links, Array]:
+        """Return the distinct pairs of a node and a linked column, and which one each given is."""
+        keys = nodes.astype(np.int64) * self.n_linked + columns
+        distinct, inverse = np.unique(keys.ravel(), return_inverse=True)
+        return Links(distinct, n_nodes, self.n_linked), inverse.reshape(keys.shape)
+
     def _add_stage(self, parts: Sequence[Part], members: list[int]) -> None:
         first = parts[members[0]]
         ends = np.cumsum([parts[j].dim for j in members]).tolist()
@@ -147,11 +213,10 @@ class Layout:
         dim, column = ends[-1], sum(stage.dim for stage in self.stages)
         start = self.stages[-1].span.stop if self.stages else 0
         links = row_links = None
-        if self.crossed:
-            keys = first.codes.astype(np.int64)[:, None] * self.n_crossed + self.crossed_rows()[0]
-            distinct, inverse = np.unique(keys.ravel(), return_inverse=True)
-            links = Links(distinct, first.n_levels, self.n_crossed)
-            row_links = inverse.reshape(keys.shape)
+        if self.n_linked:
+            links, row_links = self._link(
+                first.codes[:, None], first.n_levels, self.linked_rows()[0]
+            )
         for finer in self.stages:
             shared = None
             if links and finer.links and row_links is not None and finer.row_links is not None:
@@ -173,6 +238,20 @@ class Layout:
                 row_links,
             )
         )
+
+
+def _beside(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """Join two matrices, storing zeros so that the rows of `right` are of one length too."""
+    n, counts = right.shape[0], np.diff(right.indptr)
+    stored = np.arange(counts.max()) < counts[:, None]
+    columns, values = np.zeros(stored.shape, left.indices.dtype), np.zeros(stored.shape)
+    columns[stored], values[stored] = right.indices, right.data
+    columns = np.where(stored, columns, columns[:, :1])  # a zero adds no link where it can repeat
+    columns = np.hstack([left.indices.reshape(n, -1), columns + left.shape[1]])
+    values = np.hstack([left.data.reshape(n, -1), values])
+    pointers = np.arange(n + 1) * columns.shape[1]
+    shape = (n, left.shape[1] + right.shape[1])
+    return sparse.csr_array((values.ravel(), columns.ravel(), pointers), shape)
 
 
 def _segments(fine: Array, n_fine: int, coarse: Array, n_coarse: int) -> Segments:

@@ -1,20 +1,21 @@
-"""The sparse coupling between the nodes of one nested factor and the crossed effects."""
+"""The sparse coupling between the nodes of one nested factor and the core's sparse columns."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
 
 from .._common.design import Array
-from .blocks import Segments
+from .blocks import Segments, chunks
 
 _PANEL_ELEMENTS = 1 << 20
+_FEW_LINKS = 2000  # with fewer, building a sparse matrix takes longer than its product
 
 
 class Links:
-    """The (node, crossed column) pairs that share a row, sorted.
+    """The (node, linked column) pairs that share a row, sorted.
 
     Values on this pattern are stored as (..., dim, n_links), `dim` being the node's block size.
     """
@@ -23,10 +24,73 @@ class Links:
         self.size, self.n_nodes, self.n_columns = len(keys), n_nodes, n_columns
         self.nodes = Segments(keys // n_columns, n_nodes)
         self.columns = Segments(keys % n_columns, n_columns)
-        self._pointers = np.append(self.nodes.starts, self.size)
+        index = np.int32 if self.size < 2**31 else np.int64
+        self._pointers = np.append(self.nodes.starts, self.size).astype(index)
+        self._indices = self.columns.codes.astype(index)
+        self._blocks: dict[int, tuple[Array, Segments]] = {}
+        self.n_pairs = np.square(self.nodes.counts, dtype=float).sum()
         # Dense panels cost about a hundredth of sparse arithmetic for each pair of columns.
-        pairs = np.square(self.nodes.counts, dtype=float).sum()
-        self._dense = float(n_nodes) * n_columns**2 < 100 * pairs + 1e6
+        self._dense = float(n_nodes) * n_columns**2 < 100 * self.n_pairs + 1e6
+
+    def matrix(self, values: Array, width: int | None = None) -> sparse.csr_array:
+        """Return one value for each link as a matrix, with empty columns up to `width`."""
+        shape = (self.n_nodes, width or self.n_columns)
+        return sparse.csr_array((values, self._indices, self._pointers), shape)
+
+    def find(self, nodes: Array, columns: Array) -> Array:
+        """Return the number of each link."""
+        keys = self.nodes.codes * self.n_columns + self.columns.codes
+        return np.searchsorted(keys, nodes * self.n_columns + columns)
+
+    def to_columns(self, values: Array, by_node: Array) -> Array:
+        """Return ``values' by_node``: from (..., dim, k, nodes) to (..., k, columns)."""
+        if self.size < _FEW_LINKS:
+            return self.columns.sum((values[..., None, :] * self.nodes.spread(by_node)).sum(-3))
+
+        def product(own: Array, vectors: Array) -> Array:
+            pairs = zip(own, np.moveaxis(vectors, -3, 0), strict=True)
+            return np.sum([_times(self.matrix(row).T, each) for row, each in pairs], axis=0)
+
+        return _by_member(product, values, by_node, 3)
+
+    def to_nodes(self, values: Array, by_column: Array) -> Array:
+        """Return ``values by_column``: from (..., k, columns) to (..., dim, k, nodes)."""
+        if self.size < _FEW_LINKS:
+            spread = self.columns.spread(by_column)[..., None, :, :]
+            return self.nodes.sum(values[..., None, :] * spread)
+
+        def product(own: Array, vectors: Array) -> Array:
+            rows = [_times(self.matrix(row), vectors) for row in own]
+            return np.stack(rows, axis=-3) if len(rows) > 1 else rows[0][..., None, :, :]
+
+        return _by_member(product, values, by_column, 2)
+
+    def sample(self, by_node: Array, by_column: Array) -> Array:
+        """Return the links' entries of (..., dim, k, nodes) times (..., k, columns)."""
+        left, right = (np.ascontiguousarray(each.swapaxes(-1, -2)) for each in (by_node, by_column))
+        shape = np.broadcast_shapes(left.shape[:-2], (*right.shape[:-2], 1))
+        result = np.empty((*shape, self.size), np.result_type(left, right))
+        for part in chunks(self.size, max(left.shape[-1], 1)):
+            own = left.take(self.nodes.codes[part], axis=-2)
+            others = right.take(self.columns.codes[part], axis=-2)
+            np.einsum("...dlk,...lk->...dl", own, others, out=result[..., part])
+        return result
+
+    def in_blocks(self, place: Array) -> tuple[Array, Segments]:
+        """Return the (dim, count) links to a part's (dim, levels) columns, and their levels.
+
+        A node that meets one column of a block meets them all.
+        """
+        if (start := int(place[0, 0])) not in self._blocks:
+            codes = self.columns.codes
+            index = np.array([np.flatnonzero((codes >= k[0]) & (codes <= k[-1])) for k in place])
+            self._blocks[start] = index, Segments(codes[index[0]] - start, place.shape[1])
+        return self._blocks[start]
+
+    def cross_blocks(self, left: Array, right: Array, place: Array) -> Array:
+        """Return the (dim, dim, levels) blocks of ``left' right`` at a part's columns; no batch."""
+        index, levels = self.in_blocks(place)
+        return levels.sum(np.einsum("dil,djl->ijl", left.take(index, -1), right.take(index, -1)))
 
     def cross(self, left: Array, right: Array) -> Array:
         """Return ``left' right`` as a dense (..., n_columns, n_columns) array."""
@@ -39,7 +103,7 @@ class Links:
             return total
         left, right = np.broadcast_arrays(left, right)
         for index in np.ndindex(left.shape[:-1]):
-            total[index[:-1]] += (self._csr(left[index]).T @ self._csr(right[index])).toarray()
+            total[index[:-1]] += (self.matrix(left[index]).T @ self.matrix(right[index])).toarray()
         return total
 
     def times(self, values: Array, matrix: Array) -> Array:
@@ -57,10 +121,6 @@ class Links:
             moved = values[..., table].swapaxes(-3, -2)
             result[..., table] = (moved @ minor).swapaxes(-3, -2)
         return result
-
-    def _csr(self, values: Array) -> sparse.csr_array:
-        shape = (self.n_nodes, self.n_columns)
-        return sparse.csr_array((values, self.columns.codes, self._pointers), shape)
 
     def _panels(self) -> Iterator[range]:
         step = max(_PANEL_ELEMENTS // self.n_columns, 1)
@@ -86,3 +146,22 @@ class Links:
             step = max(_PANEL_ELEMENTS // int(degree) ** 2, 1)
             for k in range(0, len(starts), step):
                 yield starts[k : k + step, None] + np.arange(degree)
+
+
+def _times(matrix: sparse.csr_array, vectors: Array) -> Array:
+    """Multiply the last axis of `vectors`."""
+    product = matrix @ vectors.reshape(-1, vectors.shape[-1]).T
+    return product.T.reshape(*vectors.shape[:-1], matrix.shape[0])
+
+
+def _by_member(
+    product: Callable[[Array, Array], Array], values: Array, vectors: Array, ndim: int
+) -> Array:
+    """Apply a product with (dim, links) values to a batch; `ndim` axes of `vectors` are none."""
+    batch = np.broadcast_shapes(values.shape[:-2], vectors.shape[:-ndim])
+    vectors = np.broadcast_to(vectors, (*batch, *vectors.shape[-ndim:]))
+    if np.prod(values.shape[:-2]) == 1:
+        return product(values.reshape(values.shape[-2:]), vectors)
+    values = np.broadcast_to(values, (*batch, *values.shape[-2:]))
+    results = np.stack([product(values[k], vectors[k]) for k in np.ndindex(batch)])
+    return results.reshape(*batch, *results.shape[1:])

@@ -1,4 +1,4 @@
-"""Which grouping factors are eliminated block by block, and which join the dense core."""
+"""Which grouping factors are eliminated block by block, and which join the core."""
 
 from __future__ import annotations
 
@@ -8,15 +8,27 @@ import numpy as np
 
 from .._common.design import Array, Part
 
-MAX_CORE = 10_000
+MAX_CORE = 10_000  # for a dense core, whose time is cubic and memory quadratic in its size
+SOLVERS = ("auto", "exact", "iterative")
 
 
 class CoreTooLargeError(ValueError):
-    """The crossed effects and the fixed effects exceed `MAX_CORE`."""
+    """The crossed effects and the fixed effects exceed `MAX_CORE`, but must be solved exactly."""
 
     def __init__(self, size: int, parts: Sequence[int]) -> None:
         super().__init__(size, parts)
         self.size, self.parts = size, parts
+
+
+class NeedsExactSolverError(ValueError):
+    """What was asked for rests on a quantity that the iterative solver does not give."""
+
+    def __str__(self) -> str:
+        return (
+            f"This needs {self.args[0]}, which the iterative solver of large crossed designs does "
+            "not give. Fit with solver='exact', which takes up to "
+            f"{MAX_CORE:,} fixed and crossed effects besides those of the largest factor."
+        )
 
 
 def parents(fine: Array, n_fine: int, coarse: Array) -> Array | None:
@@ -37,7 +49,7 @@ def _nested(fine: Part, coarse: Part) -> bool:
     return parents(fine.codes, fine.n_levels, coarse.codes) is not None
 
 
-def split_parts(parts: Sequence[Part], n_fixed: int) -> tuple[list[list[int]], list[int]]:
+def split_parts(parts: Sequence[Part]) -> tuple[list[list[int]], list[int]]:
     """Return a chain of nested factors, finest first, as lists of parts, and the other parts.
 
     Eliminating a chain causes no fill-in, so the one that holds most effects is chosen.
@@ -61,7 +73,14 @@ def split_parts(parts: Sequence[Part], n_fixed: int) -> tuple[list[list[int]], l
         chains.append([*max(below, key=effects, default=[]), members])
     chain = max(chains, key=effects)
     crossed = [j for members in factors if members not in chain for j in members]
-    core = effects([crossed]) + n_fixed
+    return chain, crossed
+
+
+def choose_solver(solver: str, parts: Sequence[Part], crossed: Sequence[int], n_fixed: int) -> str:
+    """Return "exact" or "iterative". Without crossed parts there is nothing to iterate on."""
+    core = sum(parts[j].n_levels * parts[j].dim for j in crossed) + n_fixed
+    if crossed and (solver == "iterative" or (solver == "auto" and core > MAX_CORE)):
+        return "iterative"
     if core > MAX_CORE:
         raise CoreTooLargeError(core, crossed)
-    return chain, crossed
+    return "exact"

@@ -11,9 +11,9 @@ from .blocks import chunks
 
 def row_products(layout: Layout, matrix: Gram) -> list[Array]:
     """Return, for each part, the (n, dim) entries of ``[Z, X] matrix`` at the blocks rows meet."""
-    crossed, width = layout.n_crossed, layout.rows.shape[1]
-    all_columns, all_values = layout.crossed_rows()
-    n_nested = width - layout.n_fixed
+    border, width = np.ascontiguousarray(layout.border(matrix.core)), layout.rows.shape[1]
+    all_columns, all_values = layout.linked_rows()
+    n_nested = width - layout.n_dense
     products = np.zeros((layout.nobs, n_nested + all_columns.shape[1]))
     tables = [np.ascontiguousarray(entries.transpose(0, 2, 1)) for entries in matrix.nested]
     for piece in chunks(layout.nobs, min(width, 16)):
@@ -30,12 +30,10 @@ def row_products(layout: Layout, matrix: Gram) -> list[Array]:
                     entries = matrix.links[index][j][stage.row_links[piece]]
                     nested[:, own] += np.einsum("ij,ij->i", entries, values)
                     linked += entries * rows[:, own, None]
-        for slot, column in enumerate(columns.T):
-            linked[:, slot] += np.einsum("ij,ij->i", matrix.core[column[:, None], columns], values)
-            linked[:, slot] += np.einsum(
-                "ij,ij->i", matrix.core[column, crossed:], layout.exog[piece]
-            )
+        if layout.n_linked:
+            linked += matrix.linked_products(layout, piece)
+            linked += np.einsum("isj,ij->is", border.take(columns, axis=0), rows[:, n_nested:])
     order = [*(j for stage in layout.stages for j in stage.parts), *layout.crossed]
     ends = np.cumsum([layout.dims[j] for j in order])
-    by_part = dict(zip(order, np.split(products, ends[:-1], axis=1), strict=True))
+    by_part = dict(zip(order, np.split(products, ends, axis=1)[:-1], strict=True))
     return [by_part[j] for j in range(len(order))]

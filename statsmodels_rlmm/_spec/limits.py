@@ -1,5 +1,7 @@
 """Sizes past which a specification is refused, before anything large is allocated."""
 
+from .._common.sparse_matrix import MAX_DENSE_ENTRIES
+
 # Characters in a formula.
 MAX_FORMULA_LENGTH = 20_000
 # Brackets open at once.
@@ -14,6 +16,6 @@ MAX_INTERACTION = 10
 MAX_RANDOM_TERMS = 100
 # Columns of one random-effect term.
 MAX_BLOCK_DIM = 30
-# Columns and entries of the fixed-effect matrix, which is dense.
+# Columns and entries of the fixed-effect matrix. Dummies that stay sparse have no entries.
 MAX_FIXED_COLUMNS = 5_000
-MAX_FIXED_ENTRIES = 1_000_000_000
+MAX_FIXED_ENTRIES = MAX_DENSE_ENTRIES

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..._common.design import Array
 from ..._common.messages import listing, warn
+from ..._common.sparse_matrix import SparseMatrix, pays_to_be_sparse
 from .. import limits
-from .basis import Basis
+from .basis import Basis, Coding
 from .rank import independent_columns
 
 _ESTIMABLE = 1e-6
+_AS_RANDOM = "Write a factor with many levels as a random effect, (1 | factor)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +37,15 @@ class Fixed:
     def reduce(cls, matrix: Array, names: list[str], basis: Basis | None) -> tuple[Fixed, Array]:
         """Drop aliased columns with a warning; return the record and the reduced matrix."""
         n, p = matrix.shape
-        if not matrix.any():
+        low, high = _ranges(matrix)
+        if not (low.any() or high.any()):
             raise ValueError("The model needs at least one fixed effect, such as an intercept.")
         kept, null_space = independent_columns(matrix)
         if len(kept) >= n:
             raise ValueError(f"The model has {p} fixed effects, but only {n} rows.")
         if len(kept) < p:
             matrix = matrix[:, kept]
-        constant = next((j for j, column in enumerate(matrix.T) if np.ptp(column) == 0), None)
+        constant = next(iter(np.flatnonzero(low[kept] == high[kept]).tolist()), None)
         has_constant = constant is not None or _spans_constant(matrix)
         fixed = cls(tuple(names), kept, null_space, basis, has_constant, constant)
         if fixed.dropped:
@@ -85,16 +92,71 @@ class Fixed:
 
 
 def check_size(n: int, p: int) -> None:
-    if p > limits.MAX_FIXED_COLUMNS or n * p > limits.MAX_FIXED_ENTRIES:
+    check_columns(p)
+    if n * p > limits.MAX_FIXED_ENTRIES:
         raise ValueError(
-            f"The fixed effects need {p} columns of {n} rows; the limits are "
-            f"{limits.MAX_FIXED_COLUMNS} columns and {limits.MAX_FIXED_ENTRIES:,} entries. "
-            "Write a factor with many levels as a random effect, (1 | factor)."
+            f"The fixed effects need {p} dense columns of {n} rows; the limit is "
+            f"{limits.MAX_FIXED_ENTRIES:,} entries. {_AS_RANDOM} The dummies of a factor in a "
+            "formula do not count, if it has the default contrasts."
         )
 
 
+def check_columns(p: int) -> None:
+    if p > limits.MAX_FIXED_COLUMNS:
+        raise ValueError(
+            f"The fixed effects need {p} columns; the limit is {limits.MAX_FIXED_COLUMNS} columns. "
+            f"{_AS_RANDOM}"
+        )
+
+
+def fixed_matrix(basis: Basis, data: Mapping[str, Array], n: int) -> Any:
+    """Build the columns from each expression's codes or numbers; many dummies stay sparse."""
+    subterms, p = list(itertools.chain(*basis.subterms)), len(basis.names)
+    stored = sum(math.prod(len(c.suffixes) for c in each if not _is_dummy(c)) for each in subterms)
+    if 2 * stored > p or not pays_to_be_sparse(n, p - stored):
+        check_size(n, p)
+        return basis._fill(data, n)
+    check_size(n, stored)
+    pieces = [_sparse_columns(subterm, data, n) for subterm in subterms]
+    return SparseMatrix(sparse.hstack(pieces, format="csr"))
+
+
+def _is_dummy(coding: Coding) -> bool:
+    """Say whether each level has one column at most, as with the default contrasts."""
+    contrast = coding.contrast
+    return contrast is not None and np.count_nonzero(contrast, axis=1).max() == 1
+
+
+def _sparse_columns(
+    subterm: tuple[Coding, ...], data: Mapping[str, Array], n: int
+) -> sparse.csr_array:
+    """Multiply each row's entries of the factors; the first one's columns vary fastest."""
+    columns, values, width = np.zeros((n, 1), np.int32), np.ones((n, 1)), 1
+    for coding in subterm:
+        own, places = data[coding.code], np.arange(len(coding.suffixes))[None]
+        if (contrast := coding.contrast) is not None and _is_dummy(coding):
+            places, own = np.abs(contrast).argmax(1)[own, None], contrast.sum(1)[own, None]
+        elif contrast is not None:
+            own = contrast[own]
+        columns = (width * places[:, :, None] + columns[:, None]).reshape(n, -1)
+        values = (own[:, :, None] * values[:, None]).reshape(n, -1)
+        width *= len(coding.suffixes)
+    pointers = np.arange(n + 1) * columns.shape[1]
+    matrix = sparse.csr_array((values.ravel(), columns.ravel(), pointers), (n, width))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _ranges(matrix: Array) -> tuple[Array, Array]:
+    """Return each column's least and greatest value."""
+    if isinstance(matrix, SparseMatrix):
+        columns = matrix.stored.tocsc()
+        return columns.min(axis=0).toarray().ravel(), columns.max(axis=0).toarray().ravel()
+    return matrix.min(axis=0), matrix.max(axis=0)
+
+
 def _spans_constant(matrix: Array) -> bool:
-    sizes = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    gram = matrix.T @ matrix / np.outer(sizes, sizes)
-    fit = np.linalg.lstsq(gram, matrix.sum(axis=0) / sizes, rcond=None)[0] / sizes
+    gram = matrix.T @ matrix
+    sizes, totals = np.sqrt(np.diag(gram)), np.ones(len(matrix)) @ matrix
+    fit = np.linalg.lstsq(gram / np.outer(sizes, sizes), totals / sizes, rcond=None)[0] / sizes
     return bool(np.abs(matrix @ fit - 1).max() < _ESTIMABLE)

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..._common.design import Array
+from ..._solver.columns import split_columns, without_span
 
 # A column is aliased if this share of its variation, or of its size, is all that is new in it.
 _OF_VARIATION = 1e-7
 _OF_SIZE = 1e-12
 _CLEARLY_INDEPENDENT = 1e-4
 _CHUNK = 20_000
+# Eigenvalues of sparse columns' correlations: what is rounding error, and what is clearly not.
+_NULL, _NOT_NULL = 1e-12, 1e-6
 
 
 def qr_triangle(matrix: Array) -> Array:
@@ -28,11 +31,12 @@ def independent_columns(matrix: Array) -> tuple[Array, Array]:
     p = matrix.shape[1]
     if _is_clearly_full_rank(matrix):
         return np.arange(p), np.empty((p, 0))
-    upper = qr_triangle(matrix)
+    upper = _sparse_triangle(matrix)
+    upper = qr_triangle(matrix) if upper is None else upper
     sizes = np.hypot.reduce(upper, axis=0, initial=0.0)
     sizes[sizes == 0] = 1
     upper /= sizes
-    has_intercept = matrix[0, 0] != 0 and np.ptp(matrix[:, 0]) == 0
+    has_intercept = matrix[:, 0][0] != 0 and np.ptp(matrix[:, 0]) == 0
     variation = np.linalg.norm(upper[1:] if has_intercept else upper, axis=0)
     kept: list[int] = []
     span = np.empty_like(upper, order="F")
@@ -50,6 +54,28 @@ def independent_columns(matrix: Array) -> tuple[Array, Array]:
         null_space[kept] = np.linalg.lstsq(upper[:, kept], upper[:, dropped], rcond=None)[0]
         null_space[np.abs(null_space) < _OF_VARIATION**1.5] = 0
     return np.array(kept, np.intp), null_space / sizes[:, None]
+
+
+def _sparse_triangle(matrix: Array) -> Array | None:
+    """Return R from the cross-products of many dummies, if those leave no doubt of their rank."""
+    if not (split := split_columns(matrix)):
+        return None
+    dummies, dense, is_sparse = split
+    gram = (dummies.T @ dummies).toarray()
+    sizes = np.sqrt(np.diag(gram))
+    units = 1 / np.where(sizes > 0, sizes, np.inf)[:, None]
+    values, axes = np.linalg.eigh(units * gram * units.T)
+    real = values > _NULL
+    if (values[real] < _NOT_NULL).any():
+        return None
+    roots, axes = np.sqrt(values[real]), axes[:, real]
+    rest, coefficients = without_span(dense, dummies, units * axes / roots)
+    own, beyond = (axes * roots).T * sizes, qr_triangle(rest)
+    stacked = np.zeros((len(own) + len(beyond), len(is_sparse)))
+    stacked[: len(own), is_sparse] = own
+    stacked[:, ~is_sparse] = np.vstack([own @ coefficients, beyond])
+    upper: Any = np.linalg.qr(stacked, mode="r")
+    return upper
 
 
 def _is_clearly_full_rank(matrix: Array) -> bool:
