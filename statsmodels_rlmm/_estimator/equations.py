@@ -18,6 +18,7 @@ from .weights import block_weight, variance_weight_slopes, variance_weights
 
 LEAST_CURVATURE = 1e-11  # keeps the system regular when a whole group has weight 0
 _LEAST_RATE = 0.2  # of a scale equation, or Newton's step overshoots where the norm is flat
+_RIDGE = 1e-6  # as a share of the mean T
 
 
 class Curvature:
@@ -140,9 +141,8 @@ class TermEquation:
 
     def __init__(self, method: Method, term: int, effects: Array, variance: Array) -> None:
         self._effects, self._variance, dim = effects, variance, len(effects)
-        # T is singular under least squares when a group has fewer rows than effects.
-        precision = blocks.invert(variance + 1e-13 * blocks.identity(dim))[0]
-        self._whitened = blocks.apply(precision, effects)
+        regular = np.concatenate([variance + self._ridge(variance), effects[:, None]], axis=1)
+        self._whitened = blocks.invert(regular)[0][:, dim]
         distance = abs((self._whitened * effects).sum(0))
         norms = method.norms
         self._weighting = norms.sigma_b[term], distance, dim, method.size_obr, norms.rejects
@@ -150,6 +150,10 @@ class TermEquation:
         self.observed = (self._shape_weight * effects) @ effects.T
         self.expected = variance @ self._size_weight
         self.count = float(self._size_weight.sum())
+
+    def _ridge(self, variance: Array) -> Array:
+        """T is singular under least squares when a group has fewer rows than effects."""
+        return 1e-13 * blocks.identity(len(variance))
 
     def summands(self, by_observed: Array, by_expected: Array) -> tuple[Array, Array]:
         """Split m linear functions of the sides, given by symmetric (m, dim, dim) gradients.
@@ -184,3 +188,7 @@ class ScoreEquation(TermEquation):
         shares, slopes = super().summands(by_observed, by_expected)
         through = blocks.apply(block_stiffness(*self._excess), blocks.apply(self._inverse, slopes))
         return shares, slopes + through
+
+    def _ridge(self, variance: Array) -> Array:
+        """Here it is singular under any norm, and the least error in u would decide the weight."""
+        return super()._ridge(variance) + _RIDGE * variance.mean(-1, keepdims=True)
