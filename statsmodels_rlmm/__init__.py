@@ -10,6 +10,8 @@ from ._results.comparison import Comparison, compare
 from ._results.derivatives import MixedLMDerivatives, mixedlm_derivatives
 from ._results.influence import RobustMixedLMInfluence
 from ._results.marginal_estimates import MarginalEstimates
+from ._results.panels import HausmanTest
+from ._results.planning import simulate_design
 from ._results.prediction import PredictionResults
 from ._results.ransac_diagnostics import RansacDiagnostics
 from ._results.results import RobustMixedLMResults, RobustMixedLMResultsWrapper
@@ -20,6 +22,7 @@ __all__ = [
     "AnovaTable",
     "BootstrapResults",
     "Comparison",
+    "HausmanTest",
     "MarginalEstimates",
     "MixedLMDerivatives",
     "PredictionResults",
@@ -36,4 +39,5 @@ __all__ = [
     "norms",
     "rlmm",
     "simulate",
+    "simulate_design",
 ]
