@@ -19,6 +19,12 @@ class CoreTooLargeError(ValueError):
         super().__init__(size, parts)
         self.size, self.parts = size, parts
 
+    def __str__(self) -> str:
+        return (
+            f"This needs the exact solver, which takes up to {MAX_CORE:,} fixed and crossed "
+            f"effects besides those of the largest factor. The model has {self.size:,}."
+        )
+
 
 class NeedsExactSolverError(ValueError):
     """What was asked for rests on a quantity that the iterative solver does not give."""

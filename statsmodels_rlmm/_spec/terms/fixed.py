@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,8 +56,9 @@ class Fixed:
             )
         return fixed, matrix
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
+        """The list behind ``model.exog_names``, in which users may rename the coefficients."""
         return [self.full_names[j] for j in self.kept]
 
     @property
