@@ -15,8 +15,8 @@ from .._common.design import Array
 from .._common.messages import listing, warn
 from .._common.options import check_choice
 from .._derivatives.likelihood import Likelihood
-from .._derivatives.marginal_inverse import Direction
 from .._derivatives.parameters import TermParameters
+from .._derivatives.traces import Direction
 from .._fit.components import component_name
 from .._fit.foreign import as_fit
 from .._fit.record import Fit

@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 
 from .._common.options import check_flag
 from .._fit.covariance import Covariance, choose_sandwich
+from .._fit.df_choice import choose_df
 from .._fit.record import Fit
 from .._report.render import Summary
 from .anova.model_tests import ModelTestMethods
@@ -122,6 +123,7 @@ class RobustMixedLMResults(
         groups: Any = None,
         correction: str | None = None,
         use_t: bool | None = None,
+        df_method: str | None = None,
     ) -> RobustMixedLMResultsWrapper:
         """Return the same fit with another covariance of the fixed effects.
 
@@ -138,6 +140,8 @@ class RobustMixedLMResults(
             set of clusters in which every random factor nests.
         use_t : bool, optional
             Use t and F distributions, with `df_satterthwaite`. The default is unchanged.
+        df_method : {"satterthwaite", "kenward-roger", "sandwich"}, optional
+            As in `RobustMixedLM.fit`, for ``cov_type="nonrobust"``. The default is unchanged.
 
         Returns
         -------
@@ -147,8 +151,9 @@ class RobustMixedLMResults(
         given = {"groups": groups, "correction": correction}
         options = {name: value for name, value in given.items() if value is not None}
         sandwich = choose_sandwich(self._fit.spec, cov_type, options)
-        use_t = self.use_t if use_t is None else check_flag("use_t", use_t)
-        return wrap_results(self.model, Covariance(self._fit, sandwich), use_t)
+        now = self.df_method, self.use_t
+        df_method, use_t = choose_df(df_method, use_t, self.method, sandwich is not None, now)
+        return wrap_results(self.model, Covariance(self._fit, sandwich, df_method=df_method), use_t)
 
     def remove_data(self) -> None:
         """Discard everything that has an entry for each row, to save memory or space.
@@ -167,12 +172,9 @@ class RobustMixedLMResults(
         rejection = rejection and replace(rejection, rows=np.zeros(0, bool))
         estimates = replace(fit.estimates, rejection=rejection)
         small = Fit(fit.spec.without_data(), method, estimates, fit.ransac, fit.start)
-        if "satterthwaite" in vars(fit):
-            small.keep(satterthwaite=fit.satterthwaite)
-        sandwich = covariance.sandwich and replace(covariance.sandwich, clusterings=())
         model = self.model._from_spec(small.spec)
         model.data.ynames = self.model.endog_names
-        fresh = type(self)(model, Covariance(small, sandwich, covariance.matrix), self.use_t)
+        fresh = type(self)(model, covariance.without_data(small), self.use_t)
         self.__dict__ = {**vars(fresh), **kept}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -18,7 +18,9 @@ from .._estimator.starts.ransac import Ransac, RansacRecord
 from .._fit.covariance import Covariance, Sandwich
 from .._fit.record import Fit
 from .._inference.deletion_measures import ClusterDeletion, RowDeletion
-from .._inference.satterthwaite import Satterthwaite
+from .._inference.kenward_roger import KenwardRoger
+from .._inference.satterthwaite import ModelDf, Satterthwaite
+from .._inference.solution import DF_RECORDS
 from .._model.model import RobustMixedLM
 from .._report.render import Summary
 from .._resampling.intervals import Jackknife
@@ -65,12 +67,12 @@ _INNER_RECORDS = (
     *(Basis, BlockLabels, CodedComponent, Coding, Design, EffectLabels, Fixed, Grouping),
     *(MatrixComponent, Part, Piece, Reference, Rows, Term),
     *(Covariance, Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),
-    *(Column, Jackknife, Outcomes, Plan, Refitter),
+    *(Column, Jackknife, KenwardRoger, ModelDf, Outcomes, Plan, Refitter),
 )
 # Cached properties that are saved if they are known: they are slow, or outlast the data.
 CACHES: dict[str, tuple[str, ...]] = {
     "BootstrapResults": ("_acceleration",),
-    "Fit": ("satterthwaite",),
+    "Fit": DF_RECORDS,
     "Fixed": ("names",),  # which the user may have changed
     "RobustMixedLMResults": ("_coefficient_df", *OUTLAST_DATA),
 }
