@@ -22,7 +22,7 @@ def learn(expression: Expression, variables: Variables) -> Expression:
     """Remember the summaries, categories and transforms of these rows."""
     if expression.is_column:
         return expression
-    return check(expression.memorised(variables), variables)
+    return check(_settled(expression, variables).memorised(variables), variables)
 
 
 def check(expression: Expression, variables: Variables) -> Expression:
