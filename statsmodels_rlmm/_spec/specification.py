@@ -13,10 +13,10 @@ from .data.rows import Rows
 from .data.table import Table
 from .data.values import as_column, missing_rows, plain, response
 from .new_data.new_rows import NewRows, new_rows
-from .saved import state
 from .terms.effect_labels import EffectLabels, TermLabels
 from .terms.fixed import Fixed
 from .terms.groupings import Grouping
+from .without_rows import without_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Specification:
 
     @property
     def exog_names(self) -> list[str]:
-        return self.fixed.names
+        return list(self.fixed.names)
 
     @property
     def dropped_columns(self) -> list[str]:
@@ -130,8 +130,10 @@ class Specification:
 
     def with_endog(self, endog: Any) -> Specification:
         """Return the same specification with another response."""
-        values = response(self.align(endog, "endog"), self.endog_name)
-        return replace(self, design=replace(self.design, endog=values))
+        column = self.align(endog, "endog")
+        name = column.name if isinstance(column.name, str) else self.endog_name
+        design = replace(self.design, endog=response(column, name))
+        return replace(self, design=design, endog_name=name)
 
     def new_rows(
         self,
@@ -141,28 +143,13 @@ class Specification:
         groups: Any = None,
         exog_re: Any = None,
         use_offset: bool = True,
+        transform: bool = True,
     ) -> NewRows:
         """Build the design of new rows; `groups` and `exog_re` serve models built from arrays."""
-        return new_rows(self, exog, include_re, groups, exog_re, use_offset)
+        return new_rows(self, exog, include_re, groups, exog_re, use_offset, transform)
 
     def without_data(self) -> Specification:
         """Discard everything that has an entry per row. Labels and `new_rows` still work."""
         rows = replace(self.rows, index=self.rows.index[:0].copy(deep=True), positions=None)
-        design, labels = state.without_rows((self.design, self.labels))
+        design, labels = without_rows((self.design, self.labels))
         return replace(self, design=design, labels=labels, rows=rows, variables=None, table=None)
-
-    def state(self) -> dict[str, Any]:
-        """Describe the specification by builtin types and NumPy arrays alone."""
-        return state.dump({key: getattr(self, name) for key, name in _SAVED.items()})
-
-    @classmethod
-    def from_state(cls, saved: dict[str, Any]) -> Specification:
-        return cls(**{_SAVED[key]: value for key, value in state.load(saved).items()})
-
-
-# The fields that are saved, by their keys in the format.
-_SAVED = {
-    {"labels": "layout"}.get(name, name): name
-    for name in Specification.__dataclass_fields__
-    if name != "table"
-}

@@ -208,8 +208,8 @@ class Expression:
             if isinstance(Reference.resolve(value), Reference):
                 raise FormulaError(
                     f"Cannot evaluate {self.code!r} on new data, because {name!r} could not be "
-                    "restored with the saved model. Define it in a module that can be imported, "
-                    "or compute the column before fitting."
+                    "restored with the saved model. Load that with the version of Python and "
+                    "the packages that saved it, or compute the column before fitting."
                 )
         factor, state = self.patsy_factor
         try:

@@ -148,7 +148,13 @@ def pack(rows: NewRows) -> Array:
 
 
 def new_rows(
-    spec: Specification, exog: Any, include_re: bool, groups: Any, exog_re: Any, use_offset: bool
+    spec: Specification,
+    exog: Any,
+    include_re: bool,
+    groups: Any,
+    exog_re: Any,
+    use_offset: bool,
+    transform: bool = True,
 ) -> NewRows:
     """Build new rows from a frame, dict or Series of variables, or from a model matrix."""
     if isinstance(exog, np.ndarray) and exog.dtype.names == _PACKED and not include_re:
@@ -158,7 +164,7 @@ def new_rows(
         )
     fixed, random = spec.fixed, spec.labels
     exog = without_series(exog, fixed)
-    by_formula = fixed.basis is not None and is_table(exog)
+    by_formula = transform and fixed.basis is not None and is_table(exog)
     matrix = None if by_formula else _read_matrix(exog, fixed)
     table = Table(exog if matrix is None or is_table(exog) else {"": matrix})
 
@@ -220,8 +226,9 @@ def without_series(exog: Any, fixed: Fixed) -> Any:
 def _read_matrix(exog: Any, fixed: Fixed) -> Array:
     if is_table(exog):
         frame = Table(exog).frame(None).rename(columns=str)
-        if set(fixed.names) <= set(frame.columns):
-            frame = frame[fixed.names]
+        original = [fixed.full_names[j] for j in fixed.kept]  # before any renaming
+        if found := [n for n in (fixed.names, original) if set(n) <= set(frame.columns)]:
+            frame = frame[found[0]]
         elif set(fixed.names) & set(frame.columns):
             absent = [name for name in fixed.names if name not in frame.columns]
             raise ValueError(f"exog lacks the columns {absent}.")
