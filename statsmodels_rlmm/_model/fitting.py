@@ -23,6 +23,7 @@ from .._estimator.automatic import HERMITE_ROWS
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac
 from .._fit.covariance import Covariance, choose_sandwich
+from .._fit.df_choice import choose_df
 from .._fit.foreign import as_fit
 from .._fit.running import Start, read_design_weights, run
 from .._results.results import RobustMixedLMResultsWrapper, wrap_results
@@ -50,11 +51,12 @@ class FitMethods(Model):
         start_params: Any = None,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         maxiter: int = 300,
         tol: float = 1e-7,
         rng: Any = None,
         disp: bool = False,
+        df_method: str | None = None,
         **unknown: Any,
     ) -> RobustMixedLMResultsWrapper:
         """Fit the model by the Robust Scoring Equations.
@@ -93,8 +95,9 @@ class FitMethods(Model):
             The covariance of the fixed effects: model-based, or the cluster sandwich.
         cov_kwds : dict, optional
             ``groups`` and ``correction``, as in `RobustMixedLMResults.get_robustcov_results`.
-        use_t : bool
-            Use t and F distributions, with Satterthwaite's degrees of freedom.
+        use_t : bool, optional
+            Use t and F distributions, as is advisable below 50 groups. The default is False,
+            unless `df_method` is given.
         maxiter : int
             The most iterations.
         tol : float
@@ -103,6 +106,11 @@ class FitMethods(Model):
             Seeds the random starts and "mcd". The default is a fixed seed.
         disp : bool
             Print a line for each iteration.
+        df_method : {"satterthwaite", "kenward-roger", "sandwich"}, optional
+            The degrees of freedom; giving it implies ``use_t=True``. "satterthwaite" takes them
+            from the model, as lmerTest does. "kenward-roger" also enlarges the standard errors.
+            "sandwich" is robustlmm's, and needs many groups. It is the default if `method` is
+            "DAStau" or "DASvar"; otherwise "satterthwaite" is.
         **unknown
             Any other option is an error that lists the choices.
 
@@ -133,17 +141,18 @@ class FitMethods(Model):
         if (size_obr := check_flag("size_obr", size_obr)) and max(dims) == 1:
             raise ValueError("size_obr has no effect without correlated effects, such as (x | g).")
         limits = check_count("maxiter", maxiter), check_fraction("tol", tol)
-        use_t, disp = check_flag("use_t", use_t), check_flag("disp", disp)
+        disp = check_flag("disp", disp)
         start = _read_start(
             "robust" if start_params is None and setting == "RSEhb" else start_params
         )
         sandwich = choose_sandwich(spec, cov_type, cov_kwds)
+        df_method, use_t = choose_df(df_method, use_t, method, sandwich is not None)
         rng = check_rng(0 if rng is None else rng)
         weights = read_design_weights(spec, design_weights, rng)
         fit = run(
             spec, Method(method, norms, weights, size_obr, integration, *limits), start, rng, disp
         )
-        return wrap_results(self, Covariance(fit, sandwich), use_t)
+        return wrap_results(self, Covariance(fit, sandwich, df_method=df_method), use_t)
 
     def fit_classical(
         self,
@@ -151,8 +160,9 @@ class FitMethods(Model):
         *,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
+        use_t: bool | None = None,
         maxiter: int = 300,
+        df_method: str | None = None,
         **unknown: Any,
     ) -> RobustMixedLMResultsWrapper:
         """Fit the model without robustness, as MixedLM and lme4 do.
@@ -161,8 +171,8 @@ class FitMethods(Model):
         ----------
         reml : bool
             Maximise the restricted likelihood, or else the likelihood.
-        cov_type, cov_kwds, use_t, maxiter
-            As in `fit`.
+        cov_type, cov_kwds, use_t, maxiter, df_method
+            As in `fit`. "kenward-roger" needs REML.
         **unknown
             Any other option is an error that lists the choices.
 
@@ -173,10 +183,12 @@ class FitMethods(Model):
         """
         _refuse_unknown(self.fit_classical, unknown)
         name = "REML" if check_flag("reml", reml) else "ML"
-        norms, use_t = least_squares(len(self._spec.terms)), check_flag("use_t", use_t)
+        norms = least_squares(len(self._spec.terms))
         method = Method(name, norms, maxiter=check_count("maxiter", maxiter))
         sandwich = choose_sandwich(self._spec, cov_type, cov_kwds)
-        return wrap_results(self, Covariance(run(self._spec, method), sandwich), use_t)
+        df_method, use_t = choose_df(df_method, use_t, name, sandwich is not None)
+        covariance = Covariance(run(self._spec, method), sandwich, df_method=df_method)
+        return wrap_results(self, covariance, use_t)
 
 
 def _refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
