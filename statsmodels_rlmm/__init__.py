@@ -1,5 +1,6 @@
 """Robust linear mixed models for statsmodels."""
 
+from . import _saved  # noqa: F401  It tells pickle how to save each class, and serves old names.
 from ._estimator.starts.ransac import Ransac
 from ._model.model import RobustMixedLM, rlmm
 from ._results.anova.anova import anova
