@@ -1,6 +1,6 @@
 """Robust linear mixed models for statsmodels."""
 
-from . import _saved  # noqa: F401  It tells pickle how to save each class, and serves old names.
+from . import _saved, norms  # noqa: F401  `_saved` tells pickle how to save each class.
 from ._estimator.starts.ransac import Ransac
 from ._model.model import RobustMixedLM, rlmm
 from ._results.anova.anova import anova
@@ -17,7 +17,7 @@ from ._results.prediction import PredictionResults
 from ._results.ransac_diagnostics import RansacDiagnostics
 from ._results.results import RobustMixedLMResults, RobustMixedLMResultsWrapper
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AnovaTable",
