@@ -26,6 +26,7 @@ from .._solver.ordering import MAX_CORE
 from .._spec.data.values import numbers
 from .._spec.specification import Specification
 from .record import Fit
+from .zero_scale import explain_zero_scale, warn_of_ties
 
 Start = Fit | Ransac | str | np.ndarray | None
 
@@ -57,6 +58,7 @@ def run(
     fit = Fit(spec, method, estimates, record, start).keep(problem=problem)
     for note in doubts(fit):
         warn(note, ConvergenceWarning)
+    warn_of_ties(fit)
     if collapsed:
         warn(
             f"{method.name} lost a variance of {listing(_groups(spec, collapsed))}, or drove a "
@@ -119,18 +121,8 @@ def explained(spec: Specification) -> Iterator[None]:
     """Restate the errors of the numerical stages with the names of the columns."""
     try:
         yield
-    except ZeroScaleError as error:
-        sizes = [term.dim * term.n_blocks for term in spec.design.terms]
-        if saturated := _groups(spec, [t for t, size in enumerate(sizes) if size >= spec.nobs]):
-            raise ValueError(
-                f"The residual scale of {spec.endog_name!r} went to zero, because it cannot be "
-                f"told apart from the random effects of {listing(saturated)}, which has an effect "
-                "for every row. Use a simpler random term, or fit_classical."
-            ) from None
-        raise ValueError(
-            f"The residual scale of {spec.endog_name!r} is zero: {error}. The model needs a "
-            "response with continuous noise in most rows."
-        ) from None
+    except ZeroScaleError:
+        raise ValueError(explain_zero_scale(spec)) from None
     except np.linalg.LinAlgError as error:
         raise np.linalg.LinAlgError(
             f"The fit of {spec.endog_name!r} broke down numerically ({error}). Simplify the "
