@@ -67,7 +67,7 @@ def to_estimates(
         converged=converged,
         singular=bool(on_boundary(problem, state.factors)),
         n_iter=n_iter,
-        llf=llf,
+        llf=llf if problem.layout.solver == "exact" else None,
     )
 
 

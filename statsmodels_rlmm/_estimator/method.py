@@ -21,6 +21,7 @@ class Method:
     maxiter: int = 300
     tol: float = 1e-7
     automatic: bool = False  # whether method="auto" chose the name
+    solver: str = "auto"  # "exact" or "iterative" once a fit has chosen
 
     @property
     def classical(self) -> bool:

@@ -45,7 +45,8 @@ def run(
         raise ValueError(f"start_params needs a finite value for each of {count} fixed effects.")
     given = _earlier_estimates(spec, start) if isinstance(start, Fit) else start
     with explained(spec):
-        problem = Problem(spec.design)
+        problem = Problem(spec.design, method.solver)
+        method = replace(method, solver=problem.layout.solver)
         progress, collapsed = _report if disp else None, []
         if method.name == "auto":
             method, estimates, record = choose(problem, method, given, rng, progress)
@@ -103,13 +104,17 @@ def doubts(fit: Fit) -> list[str]:
 
 
 def remarks(fit: Fit) -> list[str]:
-    """Return what the summary says about the choice of the method."""
-    method = fit.method
+    """Return what the summary says about the choice of the method and of the solver."""
+    method, notes = fit.method, []
     if method.automatic and method.has_scores:
-        return ["DASscore was chosen because DAStau understates the variances of such weak groups."]
-    if fit.estimates.singular and not (method.automatic or method.has_scores):
-        return [f"{method.name} loses small variances; method='DASscore' does not."]
-    return []
+        notes = [
+            "DASscore was chosen because DAStau understates the variances of such weak groups."
+        ]
+    elif fit.estimates.singular and not (method.automatic or method.has_scores):
+        notes = [f"{method.name} loses small variances; method='DASscore' does not."]
+    if method.solver == "iterative":
+        notes.append("The fit is approximate: the iterative solver estimates the leverages.")
+    return notes
 
 
 def _groups(spec: Specification, terms: list[int]) -> list[str]:
@@ -135,9 +140,8 @@ def explained(spec: Specification) -> Iterator[None]:
         names = dict.fromkeys(owners[j].group for j in error.parts)
         raise ValueError(
             f"The crossed factors {listing(names)} and the fixed effects need a dense system of "
-            f"{error.size:,} unknowns; the limit is {MAX_CORE:,}. Only the largest factor and "
-            "those nested with it may be larger. If the labels repeat within another factor, write "
-            "(1 | a/b); otherwise drop the term, merge its levels or fit a subset."
+            f"{error.size:,} unknowns; the limit is {MAX_CORE:,}. Leave out solver='exact' to "
+            "solve it iteratively. If the labels repeat within another factor, write (1 | a/b)."
         ) from None
 
 

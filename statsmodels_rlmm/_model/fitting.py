@@ -27,6 +27,7 @@ from .._fit.df_choice import choose_df
 from .._fit.foreign import as_fit
 from .._fit.running import Start, read_design_weights, run
 from .._results.results import RobustMixedLMResultsWrapper, wrap_results
+from .._solver.ordering import SOLVERS
 from .._spec.specification import Specification
 from ..norms._settings import PerGroup, least_squares, resolve_norms
 
@@ -57,6 +58,7 @@ class FitMethods(Model):
         rng: Any = None,
         disp: bool = False,
         df_method: str | None = None,
+        solver: str = "auto",
         **unknown: Any,
     ) -> RobustMixedLMResultsWrapper:
         """Fit the model by the Robust Scoring Equations.
@@ -111,6 +113,11 @@ class FitMethods(Model):
             from the model, as lmerTest does. "kenward-roger" also enlarges the standard errors.
             "sandwich" is robustlmm's, and needs many groups. It is the default if `method` is
             "DAStau" or "DASvar"; otherwise "satterthwaite" is.
+        solver : {"auto", "exact", "iterative"}
+            How crossed factors are solved for. "exact" takes up to 10,000 fixed and crossed effects
+            besides those of the largest factor. "iterative" has no limit and is faster from a few
+            thousand on, but is approximate and gives no likelihood. "auto" is exact within the
+            limit. A model without crossed factors is always solved exactly.
         **unknown
             Any other option is an error that lists the choices.
 
@@ -149,9 +156,9 @@ class FitMethods(Model):
         df_method, use_t = choose_df(df_method, use_t, method, sandwich is not None)
         rng = check_rng(0 if rng is None else rng)
         weights = read_design_weights(spec, design_weights, rng)
-        fit = run(
-            spec, Method(method, norms, weights, size_obr, integration, *limits), start, rng, disp
-        )
+        solver = check_choice("solver", solver, SOLVERS)
+        chosen = Method(method, norms, weights, size_obr, integration, *limits, solver=solver)
+        fit = run(spec, chosen, start, rng, disp)
         return wrap_results(self, Covariance(fit, sandwich, df_method=df_method), use_t)
 
     def fit_classical(
@@ -163,6 +170,7 @@ class FitMethods(Model):
         use_t: bool | None = None,
         maxiter: int = 300,
         df_method: str | None = None,
+        solver: str = "auto",
         **unknown: Any,
     ) -> RobustMixedLMResultsWrapper:
         """Fit the model without robustness, as MixedLM and lme4 do.
@@ -171,7 +179,7 @@ class FitMethods(Model):
         ----------
         reml : bool
             Maximise the restricted likelihood, or else the likelihood.
-        cov_type, cov_kwds, use_t, maxiter, df_method
+        cov_type, cov_kwds, use_t, maxiter, df_method, solver
             As in `fit`. "kenward-roger" needs REML.
         **unknown
             Any other option is an error that lists the choices.
@@ -184,7 +192,8 @@ class FitMethods(Model):
         _refuse_unknown(self.fit_classical, unknown)
         name = "REML" if check_flag("reml", reml) else "ML"
         norms = least_squares(len(self._spec.terms))
-        method = Method(name, norms, maxiter=check_count("maxiter", maxiter))
+        solver = check_choice("solver", solver, SOLVERS)
+        method = Method(name, norms, maxiter=check_count("maxiter", maxiter), solver=solver)
         sandwich = choose_sandwich(self._spec, cov_type, cov_kwds)
         df_method, use_t = choose_df(df_method, use_t, name, sandwich is not None)
         covariance = Covariance(run(self._spec, method), sandwich, df_method=df_method)

@@ -84,7 +84,7 @@ class Refitter:
         eta = self.method.design_weights
         method = replace(self.method, design_weights=None if eta is None else eta[rows])
         try:
-            problem = Problem(self.problem.design.take(rows))
+            problem = Problem(self.problem.design.take(rows), self.problem.layout.solver)
             rng = np.random.default_rng(0)
             return estimate(lineariser_of(problem, method), problem, self.start, rng)[0]
         except _BREAKDOWNS:

@@ -121,4 +121,4 @@ def test_crossed_factors_beyond_the_limit_are_refused():
     rows = np.arange(60_000)
     data = pd.DataFrame({"y": np.sin(rows), "a": rows % 15_000, "b": rows % 12_001})
     with pytest.raises(ValueError, match=r"'b'.*12,002 unknowns; the limit is 10,000.*a/b"):
-        rlmm("y ~ 1 + (1|a) + (1|b)", data).fit()
+        rlmm("y ~ 1 + (1|a) + (1|b)", data).fit(solver="exact")
