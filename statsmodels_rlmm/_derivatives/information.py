@@ -48,13 +48,13 @@ class Information:
         terms, roots = self._problem.terms, (self.spectrum if observed else self._lifted).roots()
         # With the coarsest term first, the shocks of a balanced design are its ANOVA's strata.
         self._order = sorted(range(len(terms)), key=lambda t: terms[t].positions.shape[1])
-        self._charts = {
+        self.charts = {
             t: chart(terms[t].shape, self.spectrum.axes[t], roots[t], inside=not observed)
             for t in self._order
         }
         self.directions = [
             Direction(t, basis @ change @ basis.T)
-            for t, (basis, parameters) in self._charts.items()
+            for t, (basis, parameters) in self.charts.items()
             for change in terms[t].shape.jacobian(parameters)
         ]
 
@@ -152,7 +152,7 @@ class Information:
     def _curvature(self) -> Array:
         """Return the log-likelihood's gradient times the covariances' second derivatives."""
         pieces = []
-        for t, (basis, parameters) in self._charts.items():
+        for t, (basis, parameters) in self.charts.items():
             term, undo = self._problem.terms[t], basis.T @ self._lifted.roots(-0.5)[t]
             effects = self._effects[0][term.positions]
             gradient = undo @ (effects @ effects.T - self._sums.leverages[t]) @ undo.T / 2
