@@ -14,7 +14,7 @@ from .._estimator.consistency.methods import lineariser_of
 from .._estimator.estimates import Estimates, to_working
 from .._estimator.iteration.boundary import lift
 from .._estimator.iteration.solve import solve_robust
-from .._estimator.problem import ZeroScaleError
+from .._estimator.problem import ZeroScaleError, absorbed_terms
 from .._estimator.shapes import Patterned
 from ..norms import efficiency
 from ..norms._kernel import Kernel
@@ -23,6 +23,7 @@ from .solution import Solution
 from .variance_shares import mean_moments, residual_share
 
 _CENTRE_TOL = 1e-4  # of the consistent estimates, which only place the intervals
+_UNKNOWN = 30  # the relative standard error of a variance on which there is no information
 _AT_LIMIT = 2e-4  # a search ends this near to the boundary: in a correlation, or a variance's share
 
 
@@ -87,13 +88,15 @@ class VarianceLimits:
             yield term.transform @ each @ term.transform.T
 
     def _variance_limits(self, function: Targets, estimates: Array, alpha: float) -> Array:
-        usual = self._profile.targets(function, self._origin)[0]
+        usual, slopes = self._profile.targets(function, self._origin)
 
         def tamed(scale: Array, covariances: list[Array]) -> Array:
             """With few groups an upper limit is far away, while a lower one can be 0."""
             return np.log(1 + function(scale, covariances) / usual)
 
         known = np.where(estimates[:, None] == 0, [0, np.nan], np.nan)
+        if absorbed_terms(self._fit.problem):
+            known[np.linalg.norm(slopes, axis=0) > _UNKNOWN * usual] = 0, np.inf
         shares = np.expm1(self._search(tamed, known, alpha))
         return _containing(np.where(shares < _AT_LIMIT, 0, shares) * usual[:, None], estimates)
 

@@ -84,7 +84,7 @@ class VarianceIntervalMethods(BaseResults):
             warn("The fit did not converge, so these intervals may be far off.", ConvergenceWarning)
         if lost := [name for name, row in zip(names, limits, strict=True) if np.isnan(row).any()]:
             warn(
-                f"The search for a limit of {listing(lost)} did not converge, so that limit is NaN. "
+                f"The search for a limit of {listing(lost)} did not converge, so it is NaN. "
                 "The data may not identify the parameter; simplify the random effects.",
                 ConvergenceWarning,
             )
