@@ -35,7 +35,8 @@ _SOLVED_EFFECTS = 128  # of the smallest crossed parts, together
 _FEWEST_PROBES, _MOST_PROBES = 8, 64
 # The error of one entry falls with the probes and with the links of its level, and that of a part's
 # variance with the probes and the part's levels. These products keep them near 1% and 0.1%.
-_PROBES_BY_LINKS, _PROBES_BY_LEVELS = 200, 40_000
+_PROBES_BY_LINKS, _PROBES_BY_LEVELS = 200, 20_000
+_PROBE_TOL = 1e-6  # of their solves, whose errors average out over the levels
 _PROBES_AT_ONCE = 8  # each needs a number for every row
 
 
@@ -133,7 +134,7 @@ def estimate_inverse(system: Factorization, known_fixed: bool) -> EstimatedInver
         return result
 
     noise = _core_noise(system, n_probes)
-    third = core.solve(noise, sampled) - multiply(inverses, noise)
+    third = core.solve(noise, sampled, _PROBE_TOL) - multiply(inverses, noise)
     signs = np.broadcast_to(_signs(noise.shape[:1] + noise.shape[-1:], system, 0), noise.shape)
     probes = multiply([blocks.cholesky(each, 0) for each in inverses], signs)
     halves = (probes - multiply(inverses, core.times(probes))) / 2

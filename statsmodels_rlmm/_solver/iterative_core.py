@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -80,9 +81,9 @@ class IterativeCore:
             for each in zip(*(member.pivots for member in self._members), strict=True)
         ]
 
-    def solve(self, rhs: Array, free: Array | None = None) -> Array:
+    def solve(self, rhs: Array, free: Array | None = None, tol: float = _TOLERANCE) -> Array:
         """Solve for the unknowns in the mask `free`, with the others held at zero."""
-        return self._by_member(lambda member, columns: member.solve(columns, free), rhs)
+        return self._by_member(lambda member, columns: member.solve(columns, free, tol), rhs)
 
     def times(self, vectors: Array) -> Array:
         return self._by_member(_Operator.times, vectors)
@@ -125,11 +126,11 @@ class IterativeCore:
 
 @dataclass(frozen=True, eq=False)
 class _Operator:
-    """One matrix of the batch, ``direct - scaling' (sum of left' right) scaling``."""
+    """One matrix of the batch, ``direct - scaling' (sum of left right) scaling``."""
 
     direct: sparse.csr_array
     scaling: sparse.csr_array
-    products: list[tuple[sparse.csr_array, sparse.csr_array]]
+    products: list[tuple[sparse.csc_array, sparse.csr_array]]
     pivots: list[Array]
     preconditioner: sparse.csr_array
 
@@ -145,7 +146,7 @@ class _Operator:
         size, products, implicit = gram.shape[0], [], []
         for links, left, right in couplings:
             pairs = [
-                (links.matrix(a, size), links.matrix(b, size))
+                (links.matrix(a, size).T, links.matrix(b, size))
                 for a, b in zip(left, right, strict=True)
             ]
             if links.n_pairs > _THIN * links.size:
@@ -153,7 +154,7 @@ class _Operator:
                 implicit.append((links, left, right))
                 continue
             for a, b in pairs:
-                gram = gram - a.T @ b
+                gram = gram - a @ b
 
         def matrix(stacks: Sequence[Array]) -> sparse.csr_array:
             return block_diagonal(list(zip(stacks, places, strict=True)), size)
@@ -177,9 +178,9 @@ class _Operator:
 
     @cached_property
     def real(self) -> _Operator:
-        def real(matrix: sparse.csr_array) -> sparse.csr_array:
+        def real(matrix: Any) -> Any:
             data = np.ascontiguousarray(matrix.data.real)
-            return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+            return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
 
         products = [(real(left), real(right)) for left, right in self.products]
         return _Operator(real(self.direct), real(self.scaling), products, [], self.preconditioner)
@@ -188,21 +189,22 @@ class _Operator:
         result = self.direct @ columns
         if self.products:
             scaled = self.scaling @ columns
-            taken = sum(left.T @ (right @ scaled) for left, right in self.products)
+            taken = sum(left @ (right @ scaled) for left, right in self.products)
             result = result - self.scaling.T @ taken
         return result
 
-    def solve(self, columns: Array, free: Array | None) -> Array:
+    def solve(self, columns: Array, free: Array | None, tol: float) -> Array:
         """Solve for the real part, and then for a complex step's derivative."""
-        solution = self._solve_real(columns.real, free)
+        solution = self._solve_real(columns.real, free, tol)
         if self.is_complex or np.iscomplexobj(columns):
-            return solution + 1j * self._solve_real((columns - self.times(solution)).imag, free)
+            rest = (columns - self.times(solution)).imag
+            return solution + 1j * self._solve_real(rest, free, tol)
         return solution
 
-    def _solve_real(self, columns: Array, free: Array | None) -> Array:
+    def _solve_real(self, columns: Array, free: Array | None, tol: float) -> Array:
         solution = np.empty(columns.shape)
         for part in blocks.chunks(columns.shape[1], len(columns), least=8):
-            solution[:, part], done = _conjugate_gradients(self.real, columns[:, part], free)
+            solution[:, part], done = _conjugate_gradients(self.real, columns[:, part], free, tol)
             if not done:
                 raise np.linalg.LinAlgError(
                     f"conjugate gradients did not converge in {_MOST_STEPS:,} steps, as when the "
@@ -223,7 +225,7 @@ def _conjugate_gradients(
     operator: _Operator,
     rhs: Array,
     free: Array | None,
-    tolerance: float = _TOLERANCE,
+    tol: float,
     definite: bool = False,
 ) -> tuple[Array, bool]:
     """Return the solution for each column of `rhs`, and whether all were found.
@@ -233,12 +235,12 @@ def _conjugate_gradients(
     """
     preconditioner = operator.preconditioner
     if free is not None:
-        preconditioner = preconditioner * free[:, None]
-        preconditioner = sparse.csr_array(preconditioner)
+        preconditioner = preconditioner.copy()
+        preconditioner.data *= free[preconditioner.indices]
     residual, solution = np.array(rhs, order="C"), np.zeros(rhs.shape)
     direction = preconditioner @ residual
     size = np.einsum("ij,ij->j", residual, direction)
-    goal = tolerance**2 * np.abs(size)
+    goal = tol**2 * np.abs(size)
     for _ in range(_MOST_STEPS):
         active = np.abs(size) > goal
         if not active.any():

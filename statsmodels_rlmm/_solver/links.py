@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +14,23 @@ from .blocks import Segments, chunks
 
 _PANEL_ELEMENTS = 1 << 20
 _FEW_LINKS = 2000  # with fewer, building a sparse matrix takes longer than its product
+_PAIRS_AT_ONCE, _PAIRS_KEPT = 1 << 17, 1 << 23  # to stay in cache; and within 100 MB
+
+
+@dataclass(frozen=True, eq=False)
+class _Pairs:
+    """The links of some columns, each paired with every link of its node."""
+
+    columns: slice
+    links: Array
+    partners: Array
+    cells: Array  # the place of each pair in those rows of a flat square matrix
+    pointers: Array
+
+    def matrix(self, values: Array, width: int) -> sparse.csr_array:
+        """Return, for each link, its partners' values in their cells."""
+        shape = len(self.links), (self.columns.stop - self.columns.start) * width
+        return sparse.csr_array((values.take(self.partners), self.cells, self.pointers), shape)
 
 
 class Links:
@@ -28,6 +47,7 @@ class Links:
         self._pointers = np.append(self.nodes.starts, self.size).astype(index)
         self._indices = self.columns.codes.astype(index)
         self._blocks: dict[int, tuple[Array, Segments]] = {}
+        self._kept_pairs: list[_Pairs] = []
         self.n_pairs = np.square(self.nodes.counts, dtype=float).sum()
         # Dense panels cost about a hundredth of sparse arithmetic for each pair of columns.
         self._dense = float(n_nodes) * n_columns**2 < 100 * self.n_pairs + 1e6
@@ -102,12 +122,14 @@ class Links:
                 total += (a.swapaxes(-1, -2) @ b).sum(axis=-3)
             return total
         left, right = np.broadcast_arrays(left, right)
-        for index in np.ndindex(left.shape[:-1]):
-            total[index[:-1]] += (self.matrix(left[index]).T @ self.matrix(right[index])).toarray()
+        for pairs in self._pairs():
+            for index in np.ndindex(left.shape[:-1]):
+                sums = left[index].take(pairs.links) @ pairs.matrix(right[index], self.n_columns)
+                total[index[:-1]][pairs.columns] += sums.reshape(-1, self.n_columns)
         return total
 
     def times(self, values: Array, matrix: Array) -> Array:
-        """Return the entries of ``values @ matrix`` that lie on the pattern."""
+        """Return the pattern's entries of ``values @ matrix``, for a symmetric matrix."""
         result = np.empty(values.shape, np.result_type(values, matrix))
         if self._dense:
             for nodes in self._panels():
@@ -115,11 +137,11 @@ class Links:
                 full = self._scatter(values, nodes) @ matrix[..., None, :, :]
                 result[..., links] = full[..., rows, columns]
             return result
-        for table in self._equal_degrees():
-            columns = self.columns.codes[table]
-            minor = matrix[..., columns[:, :, None], columns[:, None, :]]
-            moved = values[..., table].swapaxes(-3, -2)
-            result[..., table] = (moved @ minor).swapaxes(-3, -2)
+        matrix = np.broadcast_to(matrix, (*values.shape[:-2], *matrix.shape[-2:]))
+        for pairs in self._pairs():
+            for index in np.ndindex(values.shape[:-1]):
+                cells = matrix[index[:-1]][pairs.columns].ravel()
+                result[index][pairs.links] = pairs.matrix(values[index], self.n_columns) @ cells
         return result
 
     def _panels(self) -> Iterator[range]:
@@ -136,16 +158,26 @@ class Links:
         panel[..., rows, columns] = values[..., links]
         return panel
 
-    def _equal_degrees(self) -> Iterator[Array]:
-        """Yield the links, as (nodes, degree) arrays, of batches of nodes of one degree."""
-        order = np.argsort(self.nodes.counts, kind="stable")
-        degrees, firsts = np.unique(self.nodes.counts[order], return_index=True)
-        for degree, starts in zip(
-            degrees, np.split(self.nodes.starts[order], firsts[1:]), strict=True
-        ):
-            step = max(_PANEL_ELEMENTS // int(degree) ** 2, 1)
-            for k in range(0, len(starts), step):
-                yield starts[k : k + step, None] + np.arange(degree)
+    def _pairs(self) -> Iterable[_Pairs]:
+        if self.n_pairs > _PAIRS_KEPT:
+            return self._list_pairs()
+        self._kept_pairs = self._kept_pairs or list(self._list_pairs())
+        return self._kept_pairs
+
+    def _list_pairs(self) -> Iterator[_Pairs]:
+        order = np.argsort(self._indices, kind="stable")
+        nodes, starts = self.nodes.codes[order], np.append(self.columns.starts, self.size)
+        degrees = self.nodes.counts[nodes]
+        work = np.cumsum(np.add.reduceat(degrees, starts[:-1]) + self.n_columns)
+        cuts = [0, *(np.flatnonzero(np.diff(work // _PAIRS_AT_ONCE)) + 1).tolist(), self.n_columns]
+        for low, high in itertools.pairwise(cuts):
+            own = slice(starts[low], starts[high])
+            pointers = np.append(0, np.cumsum(degrees[own])).astype(np.int32)
+            partners = np.repeat(self.nodes.starts[nodes[own]] - pointers[:-1], degrees[own])
+            partners += np.arange(len(partners))
+            cells = np.repeat((self._indices[order[own]] - low) * self.n_columns, degrees[own])
+            cells += self._indices.take(partners)
+            yield _Pairs(slice(low, high), order[own], partners, cells, pointers)
 
 
 def _times(matrix: sparse.csr_array, vectors: Array) -> Array:
