@@ -15,7 +15,6 @@ from .._common.design import Array
 from .._common.messages import listing, warn
 from .._common.options import check_choice, check_flag
 from .._inference.prediction_error import Targets, effect_variance, error_variance, working_factors
-from .._inference.satterthwaite import matched_df
 from .._spec.data.table import Table, is_table
 from .._spec.data.values import numbers
 from .._spec.new_data.new_columns import new_columns
@@ -97,7 +96,7 @@ class Prediction:
             variance += self._unknown_variance(fit.covariances)
         df = None
         if use_t and calibrated and covariance.sandwich is None:
-            df = matched_df(variance, fit.jacobian.derivative(self._variance_at), fit.variance_cov)
+            variance, df = covariance.error_df(variance, self._variance_at)
         elif use_t:
             df = np.full(self.n, np.inf)
             varies = contrasts.any(axis=1)

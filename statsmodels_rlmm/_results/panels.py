@@ -95,7 +95,7 @@ class PanelMethods(BaseResults):
             group = groups[0]
             spec, pairs = with_group_means(fit.spec, group)
             fit = run(spec, fit.method, fit.start)
-            covariance = Covariance(fit, covariance.sandwich)
+            covariance = covariance.of_refit(fit)
         return _test(covariance, pairs, group, self.use_t)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from .._common.design import Array
-from .._fit.covariance import Covariance
 from .._fit.running import run
 from .base import BaseResults
 from .bootstrap import bootstrap, simulate
@@ -66,7 +65,7 @@ class ResamplingMethods(BaseResults):
 
         spec = self._fit.spec.with_endog(endog)
         fit = run(spec, self._fit.method, self._fit.start)
-        covariance = Covariance(fit, self._covariance.sandwich)
+        covariance = self._covariance.of_refit(fit)
         return wrap_results(self.model._from_spec(spec), covariance, self.use_t)
 
     def bootstrap(

@@ -121,7 +121,9 @@ def _header(results: RobustMixedLMResults, yname: str) -> pd.DataFrame:
         right.append(("Setting", setting_label(fit)))
     right.append(("Converged", "Yes" if results.converged else "No"))
     right.append(("Covariance Type", covariance_label(sandwich)))
-    if fit.method.classical:
+    if results.use_t:
+        right.append(("Degrees of Freedom", results._covariance.df_label))
+    if fit.estimates.llf is not None:
         right.append(("Log-Likelihood", f"{results.llf:.4f}"))
     if fit.ransac:
         right.append(("Start", f"RANSAC, {fit.ransac.n_draws} draws"))
@@ -186,4 +188,6 @@ def _notes(results: RobustMixedLMResults) -> list[str]:
         notes.append(f"Dropped as aliased: {', '.join(fit.spec.dropped_columns)}.")
     if results._covariance.sandwich:
         notes.append(results._covariance.sandwich.description)
+    if not results.use_t and (note := results._covariance.few_groups_note()):
+        notes.append(note)
     return notes
