@@ -158,7 +158,7 @@ class Comparison:
         -----
         The covariance of the difference is the sandwich of the clusters' influence on it. So the
         test finds a difference that many clusters share. One that comes from one or two clusters
-        is never significant, however large: ``shift`` shows it.
+        is never significant, however large: ``shift`` shows it, and a warning says so.
         """
         pair = self._one_fit("classical", classical), self._one_fit("robust", robust)
         return difference_table(*pair, list(self.params.index), groups)

@@ -13,8 +13,12 @@ from .._common.design import Array
 from .._common.messages import listing, warn
 from .._fit.clusters import cut_terms, find_clusters
 from .._fit.record import Fit
+from .._inference.cluster_sums import effective_counts, totals
 from .._inference.differences import difference_statistics
 from .compared_fits import Column
+
+# If k clusters share a difference equally, t is sqrt(k) however large it is: below 2 up to here.
+_FEW_CARRIERS = 4
 
 
 def difference_table(
@@ -27,15 +31,15 @@ def difference_table(
         raise ValueError("drop has left no coefficient to test.")
     if not (classical.fit.estimates.converged and robust.fit.estimates.converged):
         warn("One of the fits did not converge, so the test of their difference is not valid.")
-    clusterings = _clusterings(classical.fit, robust, groups)
-    count = min(int(codes.max()) + 1 for codes in clusterings)
+    ways = _clusterings(classical.fit, robust, groups)
+    count = min(int(codes.max()) + 1 for codes in ways)
 
     theirs, ours = ([list(c.names).index(name) for name in names] for c in (classical, robust))
     gap, units = classical.params[theirs] - robust.params[ours], robust.bse[ours]
     influence = classical.fit.jacobian.fixed_influence()[theirs]
     influence -= robust.fit.jacobian.fixed_influence()[ours]
     model_based = np.sqrt(np.diag(robust.fit.estimates.fixed_cov))[ours]
-    errors, wald, rank = difference_statistics(gap, influence, clusterings, model_based)
+    errors, wald, rank = difference_statistics(gap, influence, ways, model_based)
     statistics = gap / np.where(errors > 0, errors, np.inf)
     table = pd.DataFrame(
         {
@@ -50,8 +54,21 @@ def difference_table(
         },
         names,
     )
+    few = np.min([_carriers(influence, codes) for codes in ways], axis=0) < _FEW_CARRIERS
+    if hidden := list(table.index[few & (table["shift"].abs() > 1) & (table["pvalue"] > 0.05)]):
+        warn(
+            f"The estimates of {listing(hidden)} differ by more than a standard error, but through "
+            "so few clusters that the test cannot be significant. Outliers do change the result: "
+            "get_influence() finds them."
+        )
     joint = pd.DataFrame([_hotelling(wald, rank, count, len(names))], ["joint"])
     return pd.concat([table, joint])
+
+
+def _carriers(influence: Array, codes: Array) -> Array:
+    """Return how many clusters, in effect, make up the variance of each difference."""
+    squares = totals(influence, codes) ** 2 + 1e-300
+    return effective_counts(squares, np.arange(squares.shape[1]))
 
 
 def _hotelling(wald: float, rank: int, count: int, size: int) -> dict[str, float]:

@@ -171,12 +171,23 @@ def test_difference_is_free_of_units_order_and_spelling():
     assert_allclose(alone, [expected["x"]] * 2, rtol=2e-3)
 
 
+def test_a_large_difference_from_one_cluster_is_pointed_out():
+    data = load("sleepstudy")
+    data.loc[9, "Reaction"] *= 10
+    model = rlmm("Reaction ~ Days + (1 | Subject)", data)
+    with pytest.warns(ValueWarning, match="'Days' differ by more than a standard error"):
+        table = compare(model.fit_classical(), model.fit("DASvar")).difference_test()
+    assert table.loc["Days", "statistic"] == pytest.approx(1, abs=0.1)
+    assert table.loc["Days", "shift"] > 10
+
+
 def test_equal_estimators_do_not_differ():
     model = rlmm("y ~ x + (1 | g)", skewed(30))
     table = compare(model.fit_classical(), model.fit("DASvar", rho_e=LeastSquares()))
     assert list(table.difference_test()["pvalue"]) == [1, 1, 1]
 
 
+@pytest.mark.filterwarnings("ignore:.*differ by more than a standard error")
 def test_difference_needs_one_pair_of_one_model(fits, data):
     classical, robust = fits
     with pytest.raises(ValueError, match="needs a robust fit"):
