@@ -75,7 +75,7 @@ def winsorised(problem: Problem, method: Method, estimates: Estimates) -> Array:
     design, sigma, effects = problem.design, estimates.sigma, []
     for t, (norm, own) in enumerate(zip(method.norms.b, estimates.spherical, strict=True)):
         weights = block_weight(norm, np.square(own / sigma).sum(0), len(own))[0]
-        effects.append(estimates.effects(t) * weights[:, None])
+        effects.append((estimates.factors[t] @ (own * weights)).T)
     factors = problem.by_part(to_working(problem, estimates).factors)
     leverage = selected_inverse(Factorization(problem.layout, problem.gram, factors)).row_forms()
     deviations = sigma * np.sqrt(np.maximum(1 - leverage, _LEAST_VARIANCE))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,17 @@ import pandas as pd
 
 from .._common.design import Array
 from .._common.messages import listing, show
+from .._common.options import check_choice
 from .._spec.data.labels import encode, match
 from .._spec.data.table import take
 from .._spec.data.values import numbers
 from .._spec.new_data.predictors import free_predictors
 from .._spec.specification import Specification
 from .._spec.terms.basis import Basis
+from .cell_weights import CellWeights
 
 MAX_ENTRIES = 20_000_000
+_WEIGHTS = ("equal", "proportional")
 _STEP = 1e-6  # of a central difference, in standard deviations
 
 
@@ -33,7 +37,11 @@ class ReferenceGrid:
     A covariate with two values counts as a factor.
     """
 
-    def __init__(self, spec: Specification, at: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, spec: Specification, at: Mapping[str, Any] | None, weights: str = "equal"
+    ) -> None:
+        self._proportional = check_choice("weights", weights, _WEIGHTS) == "proportional"
+        self._is_aliased = bool(spec.dropped_columns)
         spec.require_data()
         if spec.fixed.basis is None or spec.variables is None:
             raise ValueError(
@@ -74,6 +82,25 @@ class ReferenceGrid:
         levels = [pd.Index(self._values[name].tolist(), name=name) for name in names]
         return levels[0] if len(names) == 1 else pd.MultiIndex.from_product(levels)
 
+    def present(self, names: Sequence[str]) -> Array:
+        """Mark the combinations in `index` that the design allows."""
+        return self.cells.present(names, self._shape(names, 1))
+
+    @cached_property
+    def cells(self) -> CellWeights:
+        sizes = {name: len(values) for name, values in self._values.items()}
+        # Factors that split into separate sets of levels always have aliased columns.
+        if not (self._proportional or self._is_aliased):
+            return CellWeights({}, {}, sizes, False, False)
+        codes, places = {}, {}
+        for name, column in self._data.items():
+            if column.ndim == 1 and (self._is_factor(name) or column.nunique() == 2):
+                codes[name], levels = encode(column)
+                places[name] = match(levels, self._values[name])
+        known = [name for name in codes if places[name].min() >= 0]
+        codes, places = ({name: each[name] for name in known} for each in (codes, places))
+        return CellWeights(codes, places, sizes, self._proportional, self._is_aliased)
+
     def rows(self, names: Sequence[str], slope: str | None = None) -> Array:
         """Return the mean row of the full columns, or of their derivatives, for each of `index`."""
         if len(set(names)) < len(names):
@@ -83,6 +110,7 @@ class ReferenceGrid:
         ):
             raise ValueError(f"{slope!r} is no numeric covariate, so use marginal_means.")
         shape, columns = self._shape(names, len(self._basis.names)), []
+        weights = self.cells.given(names)
         for term, subterms in zip(self._basis.terms, self._basis.subterms, strict=True):
             expressions = {code: self._basis.expressions[code] for code in term}
             basis = replace(
@@ -90,10 +118,11 @@ class ReferenceGrid:
             )
             own = dict.fromkeys(name for e in expressions.values() for name in e.variables)
             kept = [name for name in names if name in own]
-            values = self._evaluate(basis, [*kept, *(n for n in own if n not in kept)], slope)
+            averaged = [name for name in own if name not in kept]
+            values = self._evaluate(basis, [*kept, *averaged], slope)
             sizes = [size if name in own else 1 for name, size in zip(names, shape, strict=True)]
             values = values.reshape(*sizes, len(values) // math.prod(sizes), values.shape[1])
-            means = values.mean(axis=-2)
+            means = (weights(averaged)[..., None, :] @ values)[..., 0, :]
             means[np.abs(means) < 1e-13 * np.abs(values).max(axis=-2)] = 0
             columns.append(np.broadcast_to(means, (*shape, means.shape[-1])))
         return np.concatenate(columns, axis=-1).reshape(math.prod(shape), -1)

@@ -1,4 +1,4 @@
-"""The distribution of the studentized range, for many degrees of freedom at once.
+"""The studentized range and maximum, for many degrees of freedom at once.
 
 `scipy.stats.studentized_range` integrates anew for each value, which takes minutes for a table
 in which every comparison has its own degrees of freedom, and it loses small tail probabilities.
@@ -15,21 +15,21 @@ from .._solver.blocks import chunks
 _WIDEST = 50.0  # a wider range of standard normal values has a probability below 1e-270
 _NODES = 600
 _BISECTIONS = 12
+_SAMPLE = 2**15
+_LIMITS = np.append(np.linspace(0, 5, 21), [5.5, 6, 7, 8, 10, 13])  # in standard deviations
 
 
-class StudentizedRange:
-    """The range of `count` standard normal values over an independent ``sqrt(chi2(df) / df)``."""
+class Studentized:
+    """A width of normal values over an independent ``sqrt(chi2(df) / df)``.
 
-    def __init__(self, count: int) -> None:
-        self.count = count
-        widths = _WIDEST * np.linspace(0, 1, 801)[1:, None] ** 2
-        offsets, step = np.linspace(-9, 9, 181, retstep=True)
-        top = widths / 2 + offsets  # the largest value
-        below = special.log_ndtr(top)
-        outside = np.minimum(np.exp(special.log_ndtr(top - widths) - below), 1 - 1e-16)
-        density = count * stats.norm.pdf(top) * np.exp((count - 1) * below)
-        tails = step * (density * -np.expm1((count - 1) * np.log1p(-outside))).sum(1)
-        self._log_tail = interpolate.CubicSpline(np.append(0, widths), np.append(0, np.log(tails)))
+    The width is the largest absolute value of `count` variables, each of variance 2.
+    """
+
+    count: int
+
+    def _log_tail(self, widths: Array) -> Array:
+        """Return the log of the chance that the width itself is greater."""
+        raise NotImplementedError
 
     def sf(self, values: Array, df: Array) -> Array:
         """Return the upper tail probabilities, by the trapezoidal rule in the log of chi2 / df."""
@@ -47,10 +47,58 @@ class StudentizedRange:
     def isf(self, alpha: float, df: Array) -> Array:
         """Return the critical values, which lie between Student's and Bonferroni's."""
         distinct, inverse = np.unique(df, return_inverse=True)
-        low, high = (stats.t.isf(alpha / k, distinct) * np.sqrt(2) for k in (2, self.count**2))
+        low, high = (stats.t.isf(alpha / k, distinct) * np.sqrt(2) for k in (2, 2 * self.count + 2))
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)
             short = self.sf(middle, distinct) > alpha
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         above, below = self.sf(low, distinct), self.sf(high, distinct)
         return (low + (high - low) * (above - alpha) / (above - below))[inverse]
+
+
+class StudentizedRange(Studentized):
+    """Tukey's distribution: the width is the range of `n_means` standard normal values."""
+
+    def __init__(self, n_means: int) -> None:
+        self.count = n_means * (n_means - 1) // 2
+        widths = _WIDEST * np.linspace(0, 1, 801)[1:, None] ** 2
+        offsets, step = np.linspace(-9, 9, 181, retstep=True)
+        top = widths / 2 + offsets  # the largest value
+        below = special.log_ndtr(top)
+        outside = np.minimum(np.exp(special.log_ndtr(top - widths) - below), 1 - 1e-16)
+        density = n_means * stats.norm.pdf(top) * np.exp((n_means - 1) * below)
+        tails = step * (density * -np.expm1((n_means - 1) * np.log1p(-outside))).sum(1)
+        self._spline = interpolate.CubicSpline(np.append(0, widths), np.append(0, np.log(tails)))
+
+    def _log_tail(self, widths: Array) -> Array:
+        return self._spline(widths)
+
+
+class StudentizedMaximum(Studentized):
+    """Dunnett's distribution, for variables of any correlation matrix.
+
+    The chance that any variable passes a limit is the sum of their single chances, times the mean
+    of 1 / (number that pass) given that a random one does. A fixed quasi-random sample estimates
+    that mean, so the relative error is about 0.001, also far in the tail.
+    """
+
+    def __init__(self, correlation: Array) -> None:
+        self.count = count = len(correlation)
+        sizes, axes = np.linalg.eigh(correlation)
+        root = (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+        uniform = stats.qmc.Sobol(count + 2, seed=0).random(_SAMPLE) + 2.0**-31
+        values = special.ndtri(uniform[:, 2:]) @ root
+        chosen = (uniform[:, 0] * count).astype(np.intp)
+        pulls = correlation[chosen]
+        others = values - pulls * values[np.arange(_SAMPLE), chosen, None]
+        shares = []
+        for limit in _LIMITS:
+            beyond = -special.ndtri(uniform[:, 1:2] * special.ndtr(-limit))
+            passing = (np.abs(others + pulls * beyond) >= limit).sum(1)
+            shares.append(np.mean(1 / np.maximum(passing, 1)))
+        self._log_share = interpolate.CubicSpline(_LIMITS, np.log(shares))
+
+    def _log_tail(self, widths: Array) -> Array:
+        limits = widths / np.sqrt(2)
+        single = np.log(2 * self.count) + special.log_ndtr(-limits)
+        return np.minimum(single + self._log_share(np.minimum(limits, _LIMITS[-1])), 0)

@@ -21,12 +21,15 @@ class MarginalMethods(BaseResults):
         factor: str | Sequence[str] | None,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
+        *,
+        weights: str = "equal",
     ) -> MarginalEstimates:
         """Estimate the population mean at each level of a factor, as R's emmeans does.
 
-        The levels of the other factors get equal weight. Covariates are held at their means,
-        before any transformation; one with only two values counts as a factor. An offset is
-        held at its mean.
+        The other factors are averaged over. Covariates are held at their means, before any
+        transformation; one with only two values counts as a factor. An offset is held at its
+        mean. In a factorial with an added control, and with nested factors, only the
+        combinations that the design allows are used.
 
         Parameters
         ----------
@@ -38,12 +41,15 @@ class MarginalMethods(BaseResults):
         at : dict, optional
             By column, one or more values of a covariate, or the levels of a factor to keep.
             Values of a column that is in neither `factor` nor `by` are averaged over.
+        weights : {"equal", "proportional"}
+            The weights of the levels that are averaged over: equal, or in proportion to how many
+            rows have each combination of them. Either way all the means share the weights.
 
         Returns
         -------
         MarginalEstimates
-            It has ``summary_frame()`` and ``pairwise()``, which use these results' covariance
-            and, under `use_t`, their degrees of freedom.
+            It has ``summary_frame()``, ``contrast()`` and ``plot()``, which use these results'
+            covariance and, under `use_t`, their degrees of freedom.
 
         Examples
         --------
@@ -54,7 +60,7 @@ class MarginalMethods(BaseResults):
         >>> results.marginal_means("Machine").pairwise().index.tolist()
         ['A - B', 'A - C', 'B - C']
         """
-        grid, offset = ReferenceGrid(self._fit.spec, at), self._fit.design.offset
+        grid, offset = ReferenceGrid(self._fit.spec, at, weights), self._fit.design.offset
         inner, outer = grid.resolve(factor, "factor"), grid.resolve(by, "by")
         return MarginalEstimates(
             self._covariance,
@@ -64,6 +70,9 @@ class MarginalMethods(BaseResults):
             members=grid.index(inner),
             index=grid.index(outer + inner),
             offset=0 if offset is None else offset.mean(),
+            present=grid.present(outer + inner),
+            label=f"Mean of {self._fit.spec.endog_name}",
+            notes=grid.cells.notes,
         )
 
     def marginal_slopes(
@@ -71,6 +80,8 @@ class MarginalMethods(BaseResults):
         variable: str,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
+        *,
+        weights: str = "equal",
     ) -> MarginalEstimates:
         """Estimate the derivative of the marginal mean in a covariate, as R's emtrends does.
 
@@ -83,16 +94,28 @@ class MarginalMethods(BaseResults):
             Columns for whose levels the slopes are given. It may include `variable`.
         at : dict, optional
             As for `marginal_means`.
+        weights : {"equal", "proportional"}
+            As for `marginal_means`.
 
         Returns
         -------
         MarginalEstimates
-            It has ``summary_frame()``, and ``pairwise()`` to compare the slopes.
+            It has ``summary_frame()``, ``plot()``, and ``contrast()`` to compare the slopes.
         """
-        grid = ReferenceGrid(self._fit.spec, at)
+        grid = ReferenceGrid(self._fit.spec, at, weights)
         (name,), names = grid.resolve([variable], "variable"), grid.resolve(by, "by")
         rows, index = grid.rows(names, slope=name), grid.index(names)
-        return MarginalEstimates(self._covariance, self.use_t, rows, None, index, index)
+        return MarginalEstimates(
+            self._covariance,
+            self.use_t,
+            rows,
+            families=None,
+            members=index,
+            index=index,
+            present=grid.present(names),
+            label=f"Slope of {self._fit.spec.endog_name} in {name}",
+            notes=grid.cells.notes,
+        )
 
     @cached_property
     def _variance_shares(self) -> Array:

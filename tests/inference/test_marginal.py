@@ -131,7 +131,7 @@ def test_matrices_dates_booleans_and_categoricals():
     assert len(results.marginal_means("day", by="flag").pairwise()) == 6
 
 
-@pytest.mark.parametrize("method", METHODS[2:])
+@pytest.mark.parametrize("method", METHODS[3:])
 def test_adjustments_are_those_of_multipletests(method):
     means = fit("a + x").marginal_means("a")
     expected = multipletests(means.pairwise("none")["pvalue"], method=method)[1]

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import html
-import textwrap
-
 import pandas as pd
 
 from ..._common.design import Array
-
-_WIDTH = 88  # characters in a line of a note
+from ..._report.captions import captioned_html, captioned_text
 
 
 class AnovaTable(pd.DataFrame):
@@ -64,13 +60,3 @@ class AnovaTable(pd.DataFrame):
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
         return table and captioned_html(self.title, table, self.notes)
-
-
-def captioned_text(title: str, table: str, notes: tuple[str, ...]) -> str:
-    wrapped = (textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes)
-    return "\n".join(filter(None, [title, table, *wrapped]))
-
-
-def captioned_html(title: str, table: str, notes: tuple[str, ...]) -> str:
-    head = f"<p><strong>{html.escape(title)}</strong></p>" if title else ""
-    return head + table + "".join(f"<p><small>{html.escape(note)}</small></p>" for note in notes)
