@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common.design import Array
-from .._solver import Factorization, selected_inverse
+from .._solver import Factorization, blocks, selected_inverse
 from .._solver.inverse_forms import scaling_matrix
 from .cluster_sums import totals
 from .component_values import component_slopes, component_values, is_correlation
@@ -61,10 +61,11 @@ class RowDeletion:
     def fixed_change(self) -> Array:
         """The (p, n) fixed effects minus those without each row."""
         effects, (force, _, observed) = self.effects, self._step
-        pulls = effects.fixed_pulls
-        if not observed.all():
-            pulls = np.where(observed, pulls, self._expected_pulls())
-        change = effects.fixed_units @ pulls
+        change = effects.along_rows(effects.fixed_units @ effects.fixed_rows)
+        if len(others := np.flatnonzero(~observed)):
+            layout, factors = effects.problem.layout, effects.problem.by_part(effects.factors)
+            vectors = layout.scale(factors, effects.fixed_units @ self._expected_rows())
+            change[:, others] = layout.fitted_by_rows(np.ascontiguousarray(vectors.T))(others).T
         change *= force
         return change
 
@@ -100,18 +101,18 @@ class RowDeletion:
     def determinant_ratio(self) -> Array:
         """Return the growth of the determinant of the fixed effects' corner of M."""
         corner = self.fit.lineariser.split(self._system.fixed_inverse())[0]
-        return 1 + self._mean_slope * distances(self._expected_pulls(), corner) / self._rest
+        pulls = self.effects.along_rows(self._expected_rows())
+        return 1 + self._mean_slope * distances(pulls, corner) / self._rest
 
     def sensitivity(self) -> tuple[Array, Array]:
         """Return the derivatives in y of the fixed effects and the variance parameters."""
         return self.fit.jacobian.sensitivity()
 
-    def _expected_pulls(self) -> Array:
-        """Return the fixed effects' entries of ``M g_i``, (p, n)."""
+    def _expected_rows(self) -> Array:
+        """Return the fixed effects' rows of M."""
         layout = self.effects.problem.layout
         units = np.eye(layout.n_fixed, layout.size, layout.n_random)
-        rows = [self.fit.lineariser.split(self._system.solve(unit))[0] for unit in units]
-        return self.effects.along_rows(np.array(rows))
+        return np.array([self.fit.lineariser.split(self._system.solve(unit))[0] for unit in units])
 
 
 class ClusterDeletion:
@@ -178,8 +179,13 @@ def working_fixed_cov(fit: Solution) -> Array:
 def distances(vectors: Array, matrix: Array, units: Array | None = None) -> Array:
     """Return ``v' matrix^-1 v`` for each column v of ``units^-1 vectors``."""
     whitener = np.linalg.inv(np.linalg.cholesky(matrix))
-    whitened = (whitener if units is None else whitener @ np.linalg.inv(units)) @ vectors
-    return np.einsum("ij,ij->j", whitened, whitened)
+    if units is not None:
+        whitener = whitener @ np.linalg.inv(units)
+    result = np.empty(vectors.shape[1])
+    for part in blocks.chunks(len(result), len(vectors), least=1024):
+        whitened = whitener @ vectors[:, part]
+        result[part] = np.einsum("ij,ij->j", whitened, whitened)
+    return result
 
 
 def cooks_distances(fit: Solution, change: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._estimator.estimates import Estimates, to_working
 from .._estimator.iteration.effects import Effects
 from .._estimator.method import Method
 from .._estimator.problem import Problem
+from .._solver import blocks
 
 
 class EffectsJacobian(EffectsEquation):
@@ -51,10 +53,18 @@ class EffectsJacobian(EffectsEquation):
     def fixed_rows(self) -> Array:
         """The (p, size) rows of the inverse of H that belong to the fixed effects."""
         layout = self.problem.layout
-        rows = np.eye(layout.n_fixed, layout.size, layout.n_random)
-        for row in rows:
-            row[:] = self.hessian.solve(row)
+        rows = np.empty((layout.n_fixed, layout.size))
+        for part, solved in self.solve_fixed(np.eye(layout.n_fixed)):
+            rows[part] = solved
         return rows
+
+    def solve_fixed(self, combinations: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield the given combinations of `fixed_rows`, a few at a time."""
+        layout = self.problem.layout
+        for part in blocks.chunks(len(combinations), max(layout.size // 8, 1)):
+            rhs = np.zeros((part.stop - part.start, layout.size))
+            rhs[:, layout.fixed] = combinations[part]
+            yield part, self.hessian.solve(rhs)
 
     @property
     def fixed_pulls(self) -> Array:

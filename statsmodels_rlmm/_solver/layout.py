@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -118,6 +118,20 @@ class Layout:
         if self.sparse_exog is not None:
             total += self.sparse_exog @ (self.mixing @ flat[self.fixed][: len(self.mixing)])
         return total.T.reshape(*effects.shape[:-1], self.nobs)
+
+    def fitted_by_rows(self, effects: Array) -> Callable[[Array], Array]:
+        """Return a function from row numbers to their `fitted` values for (size, m) effects."""
+        stored = self.mixing @ effects[self.fixed][: len(self.mixing)]
+
+        def fitted(rows: Array) -> Array:
+            total = self.random[rows] @ effects[: self.n_random]
+            dense = self.rows.take(rows, axis=0)[:, len(self.columns) - self.n_dense :]
+            total += dense @ effects[self.size - self.n_dense :]
+            if self.sparse_exog is not None:
+                total += self.sparse_exog[rows] @ stored
+            return total
+
+        return fitted
 
     def project(self, values: Array) -> Array:
         """Return ``[Z, X]' values``."""
