@@ -1,8 +1,8 @@
-"""Everything that differs between statsmodels versions."""
+"""Everything that differs between statsmodels versions, or between MixedLM and this package."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 
 def formula_info(data: Any) -> Any:
@@ -24,3 +24,17 @@ class FormulaInfoNames:
     @property
     def model_spec(self) -> Any:
         return self.formula_info
+
+
+class Refusals:
+    """Says what to use in place of those members of MixedLM that a class lacks."""
+
+    _REFUSED: ClassVar[dict[str, str]]  # the advice, by names that are joined with spaces
+
+    if not TYPE_CHECKING:  # A type checker would take any name for valid.
+
+        def __getattr__(self, name: str) -> Any:
+            for names, advice in self._REFUSED.items():
+                if name in names.split():
+                    raise AttributeError(f"{type(self).__name__} has no {name}. {advice}")
+            return object.__getattribute__(self, name)  # for the error that led here

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import patsy
 
 from .._common.design import Array
+from .._common.sparse_matrix import SparseMatrix
 from .._spec.formula.namespace import capture
 from .._spec.model_data import model_data
 from .._spec.sources.from_arrays import from_arrays
 from .._spec.sources.from_formula import from_formula
 from .._spec.sources.from_mixedlm import from_mixedlm, warn_of_constraints
 from .._spec.specification import Specification
-from .fitting import FitMethods
+from .conventions import Conventions, SameModel
 
 
-class RobustMixedLM(FitMethods):
+class RobustMixedLM(Conventions):
     """Linear mixed model that resists outlying rows and outlying groups.
 
     The arguments mean what they do in `statsmodels.regression.mixed_linear_model.MixedLM`.
@@ -47,6 +49,8 @@ class RobustMixedLM(FitMethods):
     missing : {"none", "drop", "raise"}
         With "drop", rows with a missing value in any input are left out. Otherwise a missing
         value is an error.
+    use_sqrt, formula
+        Accepted for code written for MixedLM, and without effect.
 
     Attributes
     ----------
@@ -75,7 +79,12 @@ class RobustMixedLM(FitMethods):
         weights: Any = None,
         offset: Any = None,
         missing: str = "none",
+        use_sqrt: bool = True,
+        formula: str | None = None,
     ) -> None:
+        if isinstance(groups, SameModel):
+            self._attach(groups.with_arrays(endog, exog))
+            return
         self._attach(
             from_arrays(
                 endog,
@@ -92,12 +101,19 @@ class RobustMixedLM(FitMethods):
     def _attach(self, spec: Specification) -> None:
         self._spec = spec
         super().__init__(spec.design.endog, spec.design.exog)
+        if isinstance(spec.design.exog, SparseMatrix):  # then they are built on first use
+            del self.exog, self.data.exog
         self.nobs = spec.nobs
         self.k_fe = len(spec.exog_names)
         self.weights = spec.design.weights if spec.has_data else None
         self.offset = spec.design.offset if spec.has_data else None
         if spec.fixed_formula is not None:
             self.formula = spec.fixed_formula
+
+    @cached_property
+    def exog(self) -> Array:
+        """The fixed-effect matrix. With hundreds of dummies it is built only when asked for."""
+        return self.data.exog
 
     def _handle_data(self, *args: Any, **kwargs: Any) -> Any:
         return model_data(self._spec)
@@ -122,6 +138,7 @@ class RobustMixedLM(FitMethods):
         offset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
+        use_sparse: bool = False,
     ) -> RobustMixedLM:
         """Build a model from a formula, in lme4's spelling or in MixedLM's.
 
@@ -154,6 +171,8 @@ class RobustMixedLM(FitMethods):
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find names that are not columns: that many frames above the caller, or in
             the given namespace. With -1, only NumPy (as ``np``) and patsy's functions are known.
+        use_sparse : bool
+            Accepted for code written for MixedLM. The random effects are always sparse.
 
         Returns
         -------
@@ -165,6 +184,11 @@ class RobustMixedLM(FitMethods):
         A formula runs Python code, so use only formulas that you trust. A Series given for
         `groups`, `weights`, `offset` or `subset` is matched to the data by its index.
         """
+        if isinstance(groups, SameModel):
+            # Mediation asks for the columns at a constant exposure. They are not for fitting.
+            model = cls._from_spec(groups.spec.without_data())
+            model.exog = groups.spec.new_rows(data, use_offset=False).exog
+            return model
         spec = from_formula(
             formula,
             data,
@@ -240,6 +264,7 @@ def rlmm(
     offset: Any = None,
     missing: str = "drop",
     eval_env: Any = 0,
+    use_sparse: bool = False,
 ) -> RobustMixedLM:
     return RobustMixedLM.from_formula(
         formula,

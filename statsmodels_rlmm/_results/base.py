@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from .._common.compat import Refusals
 from .._common.design import Array
 from .._estimator.shapes import shape_of
 from .._fit.components import component_table
@@ -16,8 +17,18 @@ from .._fit.covariance import Covariance
 from .ransac_diagnostics import RansacDiagnostics
 
 
-class BaseResults(LikelihoodModelResults):
+class BaseResults(Refusals, LikelihoodModelResults):
     """What every subject of the results builds on."""
+
+    _REFUSED = {  # noqa: RUF012
+        "bse_re params_object": "Use variance_components(std_err=True).",
+        "profile_re": "Use conf_int_variances(), or bootstrap().",
+        "hist": "Use n_iter, or fit(disp=True).",
+        "bsejac bsejhj covjac covjhj hessv score_obsv": (
+            "Use get_robustcov_results() or, for a classical fit, mixedlm_derivatives(results)."
+        ),
+        "df_modelwc get_nlfun": "params holds the fixed effects alone; k_fe is their number.",
+    }
 
     def __init__(self, model: Any, covariance: Covariance, use_t: bool) -> None:
         self._fit, self._covariance = covariance.fit, covariance
@@ -32,10 +43,49 @@ class BaseResults(LikelihoodModelResults):
         self.converged, self.singular = estimates.converged, estimates.singular
         self.method, self.n_iter = self._fit.method.name, estimates.n_iter
         self.nobs, self.ngroups = self._fit.spec.nobs, self._fit.spec.ngroups
-        self.k_fe = len(estimates.fixed)
+        self.k_fe, self.k_re, self.k_vc = len(estimates.fixed), model.k_re, model.k_vc
+        self.reml = self.method != "ML"
         self.df_model = self.k_fe - model.k_constant
         n_absent = estimates.rejection.n_absent if estimates.rejection else 0
         self.df_resid = self.nobs - n_absent - self.k_fe
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Refuse other estimates, which the rest of the results would not follow."""
+        if "params" in vars(self):
+            raise ValueError("Results cannot be given other estimates. Use model.predict(params).")
+        super().initialize(model, params, **kwargs)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the fixed effects, of some of them, or of contrasts.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Contrasts, one in each row.
+        column : int or array_like, optional
+            The positions of some fixed effects.
+        scale : float, optional
+            A residual variance, to which the covariance is rescaled from the fit's own `scale`.
+        cov_p : array_like, optional
+            Another covariance of the fixed effects, to use as it is.
+        other : array_like, optional
+            Contrasts whose covariances with those of `r_matrix` are wanted.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The covariances.
+        """
+        if cov_p is None:
+            cov_p = self.cov_params_default * (1 if scale is None else scale / self.scale)
+        return super().cov_params(r_matrix, column, None, np.asarray(cov_p), other)
 
     @property
     def fe_params(self) -> Array:
@@ -54,6 +104,11 @@ class BaseResults(LikelihoodModelResults):
         With bar terms it covers the terms on the top factor, or else on the first.
         """
         return self._fit.spec.labels.cov_re(self._fit.covariances)
+
+    @property
+    def cov_re_unscaled(self) -> pd.DataFrame:
+        """`cov_re` over `scale`."""
+        return self.cov_re / self.scale
 
     @property
     def vcomp(self) -> Array:

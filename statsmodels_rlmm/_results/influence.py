@@ -25,6 +25,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The attribute and title of each measure, by the start of its name; the longest match counts.
+_MEASURES = {
+    "cook": ("_cooks", "Cook's distance"),
+    **dict.fromkeys(("lever", "hat"), ("hat_matrix_diag", "Leverage")),
+    **dict.fromkeys(
+        ("resid", "resid_studentized", "standard_resid"),
+        ("resid_studentized", "Studentized residual"),
+    ),
+    **dict.fromkeys(
+        ("resid_student", "resid_studentized_external", "student_resid"),
+        ("resid_studentized_external", "Studentized residual"),
+    ),
+    "resid_press": ("resid_press", "PRESS residual"),
+    "dffits": ("dffits", "DFFITS"),
+    "dffits_internal": ("dffits_internal", "DFFITS (internal)"),
+    "cov_ratio": ("cov_ratio", "Covariance ratio"),
+    "sigma2_not_obsi": ("sigma2_not_obsi", "Residual variance without it"),
+    "joint": ("joint_distance", "Joint distance"),
+}
+
 
 class RobustMixedLMInfluence:
     """The influence of each row, or of each cluster, on a fit. `get_influence` makes it.
@@ -51,6 +71,12 @@ class RobustMixedLMInfluence:
         return self._deletion.leverage.copy()
 
     @property
+    def resid(self) -> Array:
+        """The results' residuals. For rows only."""
+        self._rows("resid")
+        return self._fit.design.endog - self._fit.fitted
+
+    @property
     def resid_studentized(self) -> Array:
         """The residual over its standard deviation; for a cluster, its mean of ``y - X beta``."""
         return self._deletion.studentised.copy()
@@ -70,7 +96,7 @@ class RobustMixedLMInfluence:
         """The response minus its prediction from the other rows. For rows only."""
         rows, weights = self._rows("resid_press"), self._fit.design.weights
         change = rows.fitted_change / (1 if weights is None else np.sqrt(weights))
-        return self._fit.design.endog - self._fit.fitted + self._fit.estimates.sigma * change
+        return self.resid + self._fit.estimates.sigma * change
 
     @property
     def sigma2_not_obsi(self) -> Array:
@@ -218,7 +244,8 @@ class RobustMixedLMInfluence:
         Parameters
         ----------
         y_var : {"cooks", "leverage", "resid", "resid_student", "dffits", "dfbeta", "joint"}
-            The measure. OLS's other spellings, such as "hat_diag", work too.
+            The measure; "resid" is studentized internally and "resid_student" externally. The name
+            of an attribute, or of a column of `summary_frame`, works too.
         threshold : float, optional
             Label only points beyond it in absolute value. At most 20 are labelled; by default
             the 5 largest.
@@ -260,8 +287,11 @@ class RobustMixedLMInfluence:
         return self._deletion
 
     def _measure(self, name: str, idx: int | str | None = None) -> tuple[Array, str]:
-        """Return a measure and its title, by any name that starts as OLS's do."""
-        if str(name).startswith("dfbeta"):
+        """Return a measure and its title."""
+        name = str(name)
+        if name.startswith("dfb_") and idx is None:
+            name, idx = "dfbeta", name.removeprefix("dfb_")
+        if name.startswith("dfbeta"):
             names = self._fit.spec.exog_names
             if isinstance(idx, int | np.integer) and -len(names) <= idx < len(names):
                 idx = names[idx]
@@ -269,18 +299,13 @@ class RobustMixedLMInfluence:
             return self.dfbetas[:, names.index(idx)], f"DFBETAS of {idx}"
         if idx is not None:
             raise ValueError("idx has no effect unless y_var='dfbeta'.")
-        measures = {
-            ("cook",): (lambda: self._cooks, "Cook's distance"),
-            ("leverage", "hat"): (lambda: self.hat_matrix_diag, "Leverage"),
-            ("resid_student",): (lambda: self.resid_studentized_external, "Studentized residual"),
-            ("resid",): (lambda: self.resid_studentized, "Studentized residual"),
-            ("dffits",): (lambda: self.dffits[0], "DFFITS"),
-            ("joint",): (lambda: self.joint_distance.to_numpy(), "Joint distance"),
-        }
-        for starts, (values, title) in measures.items():
-            if str(name).startswith(starts):
-                return values(), title
-        raise ValueError(
-            "y_var must be one of 'cooks', 'leverage', 'resid', 'resid_student', 'dffits', "
-            f"'dfbeta', 'joint', not {name!r}."
-        )
+        # "resid" alone is a measure, but OLS's resid_std and resid_var are not.
+        matches = [s for s in _MEASURES if (name == s if s == "resid" else name.startswith(s))]
+        if not matches:
+            raise ValueError(
+                "y_var must be one of 'cooks', 'leverage', 'resid', 'resid_student', 'dffits', "
+                f"'dfbeta', 'joint', or name another measure with a value a row, not {name!r}."
+            )
+        attribute, title = _MEASURES[max(matches, key=len)]
+        values = getattr(self, attribute)
+        return np.asarray(values[0] if isinstance(values, tuple) else values), title

@@ -26,6 +26,7 @@ from .plotting import PlotMethods
 from .prediction import PredictionMethods
 from .resampling import ResamplingMethods
 from .summary import summarise, weight_rows
+from .variance_intervals import VarianceIntervalMethods
 
 # Cached properties that `remove_data` fills, since they cannot be computed afterwards.
 OUTLAST_DATA = ("_reliability", "_variance_shares", "_weight_rows")
@@ -40,11 +41,12 @@ class RobustMixedLMResults(
     PlotMethods,
     ModelTestMethods,
     PanelMethods,
+    VarianceIntervalMethods,
 ):
     """The results of `RobustMixedLM.fit` or `RobustMixedLM.fit_classical`.
 
     `params`, `bse`, `cov_params` and the tests cover the fixed effects only. The variances are
-    in `variance_components`. ``cov_params``, ``f_test``, ``save`` and ``load`` are statsmodels'.
+    in `variance_components`. ``f_test``, ``save`` and ``load`` are statsmodels'.
     Loading a pickle runs code, so load only files that you trust.
 
     Attributes

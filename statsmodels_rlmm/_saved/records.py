@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from .._common.design import Design, Part, Term
+from .._common.sparse_matrix import SparseMatrix
 from .._estimator.estimates import Estimates
 from .._estimator.method import Method
 from .._estimator.problem import Problem
@@ -52,6 +53,7 @@ from .._spec.terms.groupings import Grouping
 from .._spec.terms.matrix_components import MatrixComponent
 from ..norms import GGW, LQQ, Optimal, SmoothHuber, Squared
 from ..norms._adapter import Foreign
+from ..norms._redescending import MScale
 from ..norms._settings import NormSet
 from .plain_values import Dispensable
 
@@ -61,7 +63,7 @@ Fields = dict[str, Any]
 _PUBLIC_RECORDS = (
     *(BootstrapResults, Comparison, EffectsCovariances, MarginalEstimates, Ransac),
     *(HausmanTest, RansacDiagnostics, RobustMixedLMInfluence, Summary),
-    *(GGW, LQQ, Optimal, SmoothHuber, Squared),
+    *(GGW, LQQ, MScale, Optimal, SmoothHuber, Squared),
 )
 _INNER_RECORDS = (
     *(Basis, BlockLabels, CodedComponent, Coding, Design, EffectLabels, Fixed, Grouping),
@@ -160,6 +162,7 @@ _RECORDS: dict[type, tuple[Callable[[Any], Fields], Callable[..., Any]]] = {
     Specification: (lambda x: _fields(x) | {"table": None}, Specification),
     Expression: (_write_expression, Expression),
     NormSet: (NormSet.state, lambda **state: NormSet.from_state(state)),
+    SparseMatrix: (lambda x: {"stored": x.stored}, SparseMatrix),  # a design's has no mixing
     Foreign: (lambda x: {"norm": x.norm, "stretch": x.stretch}, Foreign),
     AnovaTable: (
         lambda x: {"frame": pd.DataFrame(x), **{k: getattr(x, k, None) for k in x._metadata}},
@@ -167,7 +170,7 @@ _RECORDS: dict[type, tuple[Callable[[Any], Fields], Callable[..., Any]]] = {
     ),
     PredictionResults: (_write_prediction, PredictionResults),
     # These hold factorizations, which are computed again.
-    Problem: (lambda x: {"design": x.design}, Problem),
+    Problem: (lambda x: {"design": x.design, "solver": x.layout.solver}, Problem),
     RowDeletion: (lambda x: {"fit": x.fit}, RowDeletion),
     ClusterDeletion: (lambda x: {"rows": x._rows, "codes": x._codes}, ClusterDeletion),
     MixedLMDerivatives: (

@@ -11,6 +11,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+from patsy import EvalEnvironment
 
 from .plain_values import TYPES, tag_of
 
@@ -29,6 +30,15 @@ def take_apart(value: Any) -> list[Any]:
 
     def pickled(base: Any) -> bytes:
         class Pickler(base):
+            def reducer_override(self, item: Any) -> Any:
+                # patsy forbids pickling, though contrasts and transforms only hold plain values.
+                guard = getattr(type(item), "__getstate__", None)
+                if getattr(guard, "__module__", "") == "patsy.util" and not isinstance(
+                    item, EvalEnvironment
+                ):
+                    return object.__new__, (type(item),), vars(item)
+                return getattr(super(), "reducer_override", lambda _: NotImplemented)(item)
+
             def persistent_id(self, item: Any) -> int | None:
                 # By the time of loading, a notebook may have given the name to another function.
                 in_main = isinstance(item, FunctionType) and item.__module__ == "__main__"

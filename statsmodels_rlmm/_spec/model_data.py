@@ -6,10 +6,13 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 
 from .._common.compat import FormulaInfoNames
+from .._common.design import Array
+from .._common.sparse_matrix import SparseMatrix
 from . import consumers
 from .specification import Specification
 
@@ -38,7 +41,19 @@ class _LabelledData(ArrayData, PandasData):
 
 
 class _FormulaData(FormulaInfoNames, _LabelledData):
-    """Builds the frame and patsy's metadata only when they are asked for."""
+    """Builds the frame, patsy's metadata and many dummies only when they are asked for."""
+
+    @cached_property
+    def exog(self) -> Array:
+        return np.asarray(self.spec.design.exog)
+
+    @cached_property
+    def orig_exog(self) -> pd.DataFrame:
+        return pd.DataFrame(self.exog, self.row_labels, self.xnames, copy=False)
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.orig_endog.index
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
@@ -59,7 +74,9 @@ def model_data(spec: Specification) -> ArrayData:
         kind = _LabelledData if spec.formula is None else _FormulaData
         data = kind(
             pd.Series(endog, spec.row_labels, name=spec.endog_name, copy=False),
-            pd.DataFrame(exog, spec.row_labels, spec.exog_names, copy=False),
+            None
+            if isinstance(exog, SparseMatrix)
+            else pd.DataFrame(exog, spec.row_labels, spec.exog_names, copy=False),
             hasconst=False,
         )
     else:
@@ -72,4 +89,6 @@ def model_data(spec: Specification) -> ArrayData:
     data.vcomp_names = spec.labels.vcomp_names
     if not spec.has_data:
         data.endog = data.exog = None
+    elif isinstance(exog, SparseMatrix):
+        del data.orig_exog
     return data

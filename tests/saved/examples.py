@@ -1,18 +1,31 @@
 """One public object of each kind, and the numbers that it must still give after loading.
 
-``python -m tests.saved.examples FOLDER`` saves them with the installed package. Run it once for
-each new format, into a new folder. `format_1/` was written by release 0.1.0.
+``python -m tests.saved.examples write FILE`` saves them with the installed package, and ``check``
+in place of ``write`` reads them. Write one file for each new format, and never write it again.
+Release 0.1.0 wrote `format_1/` from `examples`, and `format_1.xz` from `more_examples`.
 """
 
-import json
+import lzma
 import pickle
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLM
 
-from statsmodels_rlmm import Ransac, RobustMixedLM, anova, compare, mixedlm_derivatives, norms, rlmm
+from statsmodels_rlmm import (
+    Ransac,
+    RobustMixedLM,
+    anova,
+    bootstrap,
+    compare,
+    mixedlm_derivatives,
+    norms,
+    rlmm,
+)
+from statsmodels_rlmm.norms._families import stretched
+from statsmodels_rlmm.norms._redescending import MScale
 
 from ..datasets import load
 
@@ -70,7 +83,91 @@ def examples():
     }
 
 
+def labelled():
+    """Return a panel with the kinds of labels that versions of pandas spell differently."""
+    data = load("sleepstudy").query("Days % 3 == 0")
+    unit = pd.factorize(data["Subject"])[0]
+    return data.assign(
+        year=pd.period_range("2001", periods=18, freq="Y")[unit],
+        hour=pd.period_range("2001-01-01", periods=18, freq="h")[unit],
+        zoned=pd.date_range("2001-03-20", periods=18, tz="Europe/Zurich")[unit],
+        ordered=pd.Categorical.from_codes(unit, [f"s{k}" for k in range(20, 0, -1)], True),
+        text=[f"s{k}" for k in unit],
+        band=pd.cut(unit, 18),
+    )
+
+
+def more_examples():
+    """Return objects of other designs. Each has been used, so that its caches are filled."""
+    rng, row = np.random.default_rng(0), np.arange(108)
+    data = pd.DataFrame({"g": row // 9, "v": row % 3, "h": rng.integers(0, 6, 108)})
+    data = data.assign(x=rng.normal(size=108), f=rng.choice(["a", "b"], 108), w=1 + row % 2)
+    effects = rng.normal(size=(4, 36))
+    random = effects[0, data.g] + effects[1, data.h] + effects[2, 3 * data.g + data.v]
+    data["y"] = data.x * (1 + effects[3, data.g]) + random + rng.normal(size=108) / 2
+
+    def fit(random, **options):
+        return rlmm(f"y ~ x + f + {random}", data, weights="w").fit("DASvar", **options)
+
+    def structured():
+        return rlmm("y ~ center(x) + I(w**2) + cs(0 + C(v) | g)", data)
+
+    def components(code):
+        return rlmm("y ~ x", data, groups="g", re_formula="1", vc_formula={"v": code})
+
+    mixed = MixedLM(data["y"], data[["x", "w"]], data["g"]).fit()
+    singular = rlmm("y ~ x + (1|g) + (1|f)", data).fit_classical()
+    mallows = {"design_weights": np.linspace(0.8, 1, 108), "start_params": Ransac(5)}
+    found = {
+        "influence_nested": fit("(1|g/v)", **mallows).get_influence("g"),
+        "influence_crossed": fit("(x|g) + (1|h)").get_influence(),
+        "influence_mixedlm": RobustMixedLM.from_mixedlm(mixed).fit("DAStau").get_influence(),
+        "marginal_nested": fit("(1|g/v)", use_t=True).marginal_slopes("x", by="f"),
+        "covariances_scalar": fit("(1|g/v)").random_effects_cov,
+        "covariances_crossed": fit("(x|g) + (1|h)").random_effects_cov,
+        "derivatives_singular": mixedlm_derivatives(singular),
+        "derivatives_mixedlm": mixedlm_derivatives(mixed),
+        "bootstrap_structured": structured().fit_classical().bootstrap(30, "parametric", rng=1),
+        "bootstrap_mixedlm": bootstrap(mixed, 30, rng=1),
+        "comparison_components": compare(components("0 + x").fit("DASvar"), fit("(x||g)")),
+        "model_structured": structured(),
+        "model_components": components("0 + C(v)"),
+        "model_matrices": components("0 + center(x)"),
+        "norm_stretched": stretched(norms.Squared(MScale()), 2.0),
+    }
+    for column in labelled().columns[3:]:
+        panel = labelled().set_index(labelled()[column].rename("row"))
+        found[f"labels_{column}"] = rlmm(f"Reaction ~ Days + (1|{column})", panel).fit("DASvar")
+    for name, example in found.items():
+        numbers(name, example)
+    return found
+
+
+def newer_examples():
+    """Return what came after release 0.1.0."""
+    data = load("sleepstudy").query("Days % 2 == 0 and Reaction < 400")
+    model = rlmm("Reaction ~ Days + (1|Subject)", data)
+    wild = data.assign(Reaction=data["Reaction"] + 900 * (data["Subject"] == 309))
+    return {
+        "results_automatic": model.fit(use_t=True),
+        "results_adjusted": model.fit_classical(df_method="kenward-roger"),
+        "results_rejecting": rlmm("Reaction ~ Days + (1|Subject)", wild).fit(setting="RSEmm"),
+        "hausman": model.fit().hausman_test(),
+    }
+
+
+def _labelled_numbers(fit):
+    (column,) = fit.ngroups
+    new = labelled()
+    assert fit.resid.index.dtype == new[column].dtype
+    assert list(fit.resid.index) == list(new[column])
+    return [fit.predict(new, include_re=True)]
+
+
 READERS = {
+    "labels": _labelled_numbers,
+    "covariances": lambda each: [next(iter(each.values()))],
+    "hausman": lambda test: [test.statistic, test.pvalue],
     "results": lambda fit: [
         fit.conf_int(),
         fit.variance_components()["sd_corr"],
@@ -107,10 +204,29 @@ def numbers(name, example):
     return np.concatenate([np.asarray(piece, float) for piece in pieces], axis=None)
 
 
+def write(path, found):
+    """Save each object's pickle with its numbers."""
+    saved = {
+        name: (pickle.dumps(each, 4), [float(f"{x:.7g}") for x in numbers(name, each)])
+        for name, each in found.items()
+    }
+    Path(path).write_bytes(lzma.compress(pickle.dumps(saved, 4)))
+
+
+def read(path):
+    return pickle.loads(lzma.decompress(Path(path).read_bytes()))
+
+
+def check(name, saved, expected):
+    """Load an object and compare its numbers. Those that need a new fit set the tolerance."""
+    loaded = pickle.loads(saved)
+    np.testing.assert_allclose(numbers(name, loaded), expected, 1e-4, 1e-5, err_msg=name)
+    return loaded
+
+
 if __name__ == "__main__":
-    folder, expected = Path(sys.argv[1]), {}
-    for name, example in examples().items():
-        saved = pickle.dumps(example, 4)
-        (folder / f"{name}.pickle").write_bytes(saved)
-        expected[name] = [float(f"{x:.10g}") for x in numbers(name, pickle.loads(saved))]
-    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    if sys.argv[1] == "write":
+        write(sys.argv[2], examples() | more_examples() | newer_examples())
+    else:
+        for name, entry in read(sys.argv[2]).items():
+            check(name, *entry)

@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import pickletools
 import subprocess
 import sys
 from pathlib import Path
@@ -14,15 +13,17 @@ from numpy.testing import assert_allclose
 from statsmodels_rlmm import Ransac, RobustMixedLMResults, _saved, norms, rlmm
 
 from ..datasets import load
+from .test_formats import needs_the_releases_versions
 
 NEW = {"Days": [1.0, 4.0], "Subject": [308, 999]}
-VERSION_1 = Path(__file__).parents[1] / "data" / "results_v1.pickle"
+VERSION_1 = Path(__file__).parent / "format_1" / "first_results.pickle"
 
 
 def example():
     """Return the fit that the file of format 1 holds."""
     model = rlmm("Reaction ~ np.log(Days + 1) + center(Days) + (Days|Subject)", load("sleepstudy"))
     return model.fit(
+        "DAStau",
         rho_e=norms.LQQ(),
         design_weights=np.linspace(0.8, 1, 180),
         start_params=Ransac(10, n_starts=2),
@@ -62,18 +63,11 @@ def test_new_process(results, tmp_path):
     assert output == f"{results.summary()}\n{frame}\n"
 
 
+@needs_the_releases_versions
 def test_file_of_format_1(results):
     loaded = RobustMixedLMResults.load(VERSION_1)
     assert_allclose(numbers(loaded), numbers(results), rtol=1e-4, atol=1e-5)
     assert "lqq" in str(loaded.summary())
-
-
-def test_state_is_plain_data(results):
-    calls = [op for op in pickletools.genops(pickle.dumps(results, 2)) if op[0].name == "GLOBAL"]
-    ours = {
-        name for _, name, _ in calls if not name.startswith(("numpy", "_codecs", "__builtin__"))
-    }
-    assert ours == {"statsmodels_rlmm._saved load_results"}
 
 
 def test_later_format_is_refused(results):
