@@ -14,6 +14,7 @@ from .._common.design import Array
 from .._estimator.shapes import shape_of
 from .._fit.components import component_table
 from .._fit.covariance import Covariance
+from .._solver import NeedsExactSolverError
 from .ransac_diagnostics import RansacDiagnostics
 
 
@@ -45,6 +46,7 @@ class BaseResults(Refusals, LikelihoodModelResults):
         self.nobs, self.ngroups = self._fit.spec.nobs, self._fit.spec.ngroups
         self.k_fe, self.k_re, self.k_vc = len(estimates.fixed), model.k_re, model.k_vc
         self.reml = self.method != "ML"
+        self.solver = "iterative" if self._fit.method.solver == "iterative" else "exact"
         self.df_model = self.k_fe - model.k_constant
         n_absent = estimates.rejection.n_absent if estimates.rejection else 0
         self.df_resid = self.nobs - n_absent - self.k_fe
@@ -175,6 +177,8 @@ class BaseResults(Refusals, LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood, or restricted log-likelihood, of a classical fit."""
+        if self._fit.estimates.llf is None and self._fit.method.classical:
+            raise AttributeError(str(NeedsExactSolverError("the likelihood")))
         if self._fit.estimates.llf is None:
             raise AttributeError(
                 "A robust fit has no likelihood, so llf, aic and bic are not defined. Compare "

@@ -61,6 +61,8 @@ class RobustMixedLMResults(
         The residual variance.
     method : str
         The method that was used: "DAStau", "DASscore", "DASvar", "REML" or "ML".
+    solver : str
+        "exact", or "iterative" for the approximate fit of a large crossed design.
     converged : bool
         Whether the estimates solve their equations.
     singular : bool
