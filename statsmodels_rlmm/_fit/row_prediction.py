@@ -118,7 +118,7 @@ class Prediction:
         pairs = zip(self.fit.problem.terms, factors, strict=True)
         roots = [sigma * term.transform @ u for term, u in pairs]
         unknown = self._unknown_variance([root @ root.T for root in roots])
-        return error_variance(self.fit, self._targets, sigma, factors)[0] + unknown
+        return error_variance(self.fit, self._targets, sigma, factors, split=False)[0] + unknown
 
     def _unknown_variance(self, covariances: Sequence[Array], included: bool = True) -> Array:
         """Return ``z' Sigma z`` of the effects taken as zero, in the included terms or the rest."""

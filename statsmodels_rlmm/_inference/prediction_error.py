@@ -58,9 +58,9 @@ def effect_errors(fit: Solution) -> list[Array]:
 
 
 def error_variance(
-    fit: Solution, targets: Targets, sigma: float, factors: Sequence[Array]
+    fit: Solution, targets: Targets, sigma: float, factors: Sequence[Array], split: bool = True
 ) -> tuple[Array, Array]:
-    """Return each target's prediction-error variance, and the contrast behind it.
+    """Return each target's prediction-error variance and, to `split` it, the contrast behind it.
 
     The error is that contrast of the fixed effects' errors, plus a part uncorrelated with them.
     """
@@ -68,12 +68,13 @@ def error_variance(
     inverse = InverseForms(system := lineariser.system(factors))
     slopes = np.linalg.inv(lineariser.split(system.fixed_inverse())[1])
     slopes = slopes @ np.linalg.inv(fit.problem.fixed_transform)
-    variance, contrasts = np.empty(len(targets.exog)), np.empty(targets.exog.shape)
+    variance, contrasts = np.empty(len(targets.exog)), np.zeros(targets.exog.shape)
     # A sparse product also costs time for each random effect, so the pieces grow with those.
     for rows in blocks.chunks(len(variance), least=fit.problem.layout.n_random // 4):
         reduced = inverse.reduce(*targets[rows].vectors(fit, factors))
         variance[rows] = sigma**2 * lineariser.split(inverse.forms(reduced, reduced))[1]
-        contrasts[rows] = lineariser.split(inverse.fixed_part(reduced))[1] @ slopes
+        if split:
+            contrasts[rows] = lineariser.split(inverse.fixed_part(reduced))[1] @ slopes
     return variance, contrasts
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._common.messages import warn
 from .._common.options import check_choice, check_count
 from .._common.parallel import replicate
 from .._estimator.method import Method
+from .._estimator.problem import Problem
 from .._fit.clusters import Clusters, no_clusters, one_clustering, warn_of_wild_clusters
 from .._fit.components import component_names
 from .._fit.foreign import as_fit
@@ -62,7 +64,7 @@ def simulate(
     fit, nsim = as_fit(results), check_count("nsim", nsim)
     if cluster is not None and kind == "parametric":
         raise ValueError("cluster has no effect unless kind='wild'.")
-    scheme, _ = _scheme(fit, kind, cluster, multipliers)
+    scheme, _ = _scheme(fit, kind, cluster, multipliers, fit.problem)
     return draw_responses(scheme, nsim, fit.spec.nobs, rng)
 
 
@@ -111,6 +113,11 @@ def bootstrap(
     BootstrapResults
         The replicates, with `conf_int`, `summary` and `plot`.
 
+    Notes
+    -----
+    Rows that ``setting="RSEmm"`` rejected are left out, except by the wild scheme with
+    ``refit="robust"``. Then the responses are not those of `simulate`, which has every row.
+
     References
     ----------
     Mason, F., Koller, M., Cantoni, E. and Ghisletta, P. "confintROB: An R Package for Confidence
@@ -127,8 +134,14 @@ def bootstrap(
     ['Intercept', 'Days', 'sd(Intercept | Subject)', 'sd(Residual)']
     """
     fit, nsim = as_fit(results), check_count("nsim", nsim)
-    refitter = _refitter(fit, refit)
-    scheme, clusters = _scheme(fit, kind, cluster, multipliers)
+    # Only a robust refit of wild responses meets the rejected rows again, and can reject them.
+    meets_outliers = kind == "wild" and refit == "robust"
+    rows = None if fit.absent is None or meets_outliers else np.flatnonzero(~fit.absent)
+    problem = fit.problem
+    if rows is not None:
+        problem = Problem(fit.design.take(rows), problem.layout.solver)
+    refitter = _refitter(fit, refit, problem, rows)
+    scheme, clusters = _scheme(fit, kind, cluster, multipliers, problem, rows)
     task, batch = partial(_draw_and_refit, scheme, refitter), refitter.parameter_batch
     refits = replicate(task, nsim, rng=rng, n_jobs=n_jobs, batch=batch, progress=progress)
 
@@ -159,32 +172,42 @@ def warn_if_unconverged(fit: Fit) -> None:
         )
 
 
-def _scheme(fit: Fit, kind: str, cluster: Any, multipliers: str) -> tuple[Scheme, Clusters | None]:
+def _scheme(
+    fit: Fit, kind: str, cluster: Any, multipliers: str, problem: Problem, rows: Array | None = None
+) -> tuple[Scheme, Clusters | None]:
+    """Return the scheme and its clusters for `problem`, which has these `rows` of the fit."""
     check_choice("kind", kind, ("wild", "parametric"))
     check_choice("multipliers", multipliers, list(MULTIPLIERS))
     if kind == "parametric" and multipliers != "mammen":
         raise ValueError("multipliers has no effect unless kind='wild'.")
-    design, clusters = fit.design, None
+    clusters = None
     if cluster is not None or fit.spec.top_cluster:
         clusters = one_clustering(fit.spec, cluster, "cluster", "The bootstrap")
     warn_if_unconverged(fit)
-    if kind == "parametric":
-        return Parametric(design, fit.estimates), clusters
-    if clusters is None:
-        raise ValueError(no_clusters(fit.spec, "The wild scheme", "kind='parametric'"))
-    warn_of_wild_clusters(fit, clusters)
-    return Wild.of(fit.problem, fit.estimates.fixed, clusters.codes, multipliers), clusters
+    if kind == "wild":
+        if clusters is None:
+            raise ValueError(no_clusters(fit.spec, "The wild scheme", "kind='parametric'"))
+        warn_of_wild_clusters(fit, clusters)
+    if clusters and rows is not None:
+        kept, codes = np.unique(clusters.codes[rows], return_inverse=True)
+        clusters = Clusters(clusters.name, codes, clusters.labels[kept])
+    if clusters and kind == "wild":
+        return Wild.of(problem, fit.estimates.fixed, clusters.codes, multipliers), clusters
+    return Parametric(problem.design, fit.estimates), clusters
 
 
-def _refitter(fit: Fit, refit: str) -> Refitter:
+def _refitter(fit: Fit, refit: str, problem: Problem, rows: Array | None) -> Refitter:
+    method = fit.method
     if check_choice("refit", refit, ("ml", "reml", "robust")) != "robust":
-        return Refitter(fit.problem, Method(refit.upper(), least_squares(len(fit.spec.terms))))
-    if fit.method.classical:
+        return Refitter(problem, Method(refit.upper(), least_squares(len(fit.spec.terms))))
+    if method.classical:
         raise ValueError(
-            f"refit='robust' repeats a robust fit, but this one is by {fit.method.name}. "
+            f"refit='robust' repeats a robust fit, but this one is by {method.name}. "
             "Use refit='ml' or 'reml', or bootstrap the results of RobustMixedLM.fit."
         )
-    return Refitter(fit.problem, fit.method, fit.start)
+    if rows is not None and method.design_weights is not None:
+        method = replace(method, design_weights=method.design_weights[rows])
+    return Refitter(problem, method, fit.start)
 
 
 def _draw_and_refit(scheme: Scheme, refitter: Refitter, seeds: Generators) -> list[Outcome]:
