@@ -1,15 +1,16 @@
-"""Simulate the coverage and width of each 95% interval at 8, 18 and 50 groups.
+"""Simulate how often each 95% interval of the default robust fit holds the truth.
 
     python benchmarks/coverage_study.py [--replicates N] [--jobs N]
 
-Groups have 6 rows on average and a random intercept with the residual's variance. One predictor
-varies between groups and one within. Contamination multiplies 10% of the errors by 6 and 10% of
-the group effects by 4. A new observation follows the model: it is never an outlier.
+Groups have 3 to 17 rows. One predictor varies between groups and one within. Contamination
+multiplies 10% of the errors by 6 and 10% of the random effects by 4. A new observation follows the
+model: it is never an outlier.
 """
 
 import argparse
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -18,67 +19,114 @@ from measuring import print_header, print_row
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._common.parallel import replicate
 
-TRUTH = pd.Series({"between": 1.0, "within": -1.0})
+FIXED = pd.Series({"between": 1.0, "within": -1.0})
+# The random part, and its standard deviations and correlation. The residual's is 1.
+DESIGNS = {
+    **{f"ICC {icc}": ("(1|g)", [np.sqrt(icc / (1 - icc))]) for icc in (0.03, 0.2, 0.5)},
+    "Slope": ("(within|g)", [0.7, 0.4, 0.3]),
+    "Crossed": ("(1|g) + (1|item)", [0.5, 0.5]),
+}
+CELLS = list(product(DESIGNS, ("Clean", "Contaminated"), (6, 10, 50)))
 
 
-def one_data_set(groups, contaminated, rng):
-    g = np.repeat(np.arange(groups), rng.integers(3, 10, groups))
-    effects, errors = rng.normal(size=groups), rng.normal(size=len(g))
-    if contaminated:
-        effects[rng.random(groups) < 0.1] *= 4
-        errors[rng.random(len(g)) < 0.1] *= 6
-    data = pd.DataFrame({"between": rng.normal(size=groups)[g], "within": rng.normal(size=len(g))})
-    fixed = data @ TRUTH
-    data = data.assign(g=g, y=fixed + effects[g] + errors)
-    results = rlmm("y ~ between + within + (1|g)", data).fit()
+def data_set(design, kind, groups, rng):
+    """Return a formula and its data. A crossed design has as many items as groups."""
+
+    def draw(factor, *shape):
+        wild = (rng.random(shape[0]) < 0.1) & (kind == "Contaminated")
+        return (rng.normal(size=shape).T * np.where(wild, factor, 1)).T
+
+    random, spreads = DESIGNS[design]
+    g = np.repeat(np.arange(groups), rng.integers(3, 18, groups))
+    n, effects = len(g), draw(4, groups, 2)[g]
+    data = pd.DataFrame({"between": rng.normal(size=groups)[g], "within": rng.normal(size=n)})
+    data = data.assign(fixed=data @ FIXED, g=g, item=rng.integers(0, groups, n))
+    mean = data["fixed"] + spreads[0] * effects[:, 0]
+    if design == "Slope":
+        mean += spreads[1] * effects @ [spreads[2], np.sqrt(1 - spreads[2] ** 2)] * data["within"]
+    if design == "Crossed":
+        mean += spreads[1] * draw(4, groups)[data["item"]]
+    return f"y ~ between + within + {random}", data.assign(mean=mean, y=mean + draw(6, n))
+
+
+def intervals(design, kind, groups, data, results, rng):
+    """Yield the name of each interval, its limits and the truth."""
+    choose = partial(results.get_robustcov_results, "nonrobust")
+    variants = {
+        "z": results,
+        "Satterthwaite": choose(use_t=True),
+        "Kenward-Roger": choose(df_method="kenward-roger"),
+    }
+    if design.startswith("ICC") and groups == 10:
+        mean, noise = data["mean"].to_numpy(), rng.normal(size=(2, len(data)))
+        for name, variant in variants.items():
+            known = variant.get_prediction(include_re=True)
+            yield f"Known group's mean: {name}", known.conf_int(), mean
+            yield f"New row, known group: {name}", known.conf_int(obs=True), mean + noise[0]
+            row = data["fixed"].to_numpy() + noise[0] + DESIGNS[design][1][0] * noise[1]
+            yield f"New row, new group: {name}", variant.get_prediction().conf_int(obs=True), row
+        wide = results.get_prediction(include_re=True, method="robustlmm")
+        yield "Known group's mean: robustlmm's", wide.conf_int(), mean
+    if design in ("ICC 0.2", "Slope"):
+        variants["G1, z"] = results.get_robustcov_results()
+        variants["CR2, t"] = results.get_robustcov_results(correction="CR2", use_t=True)
+    for name, variant in variants.items():
+        for term, limits in variant.conf_int().loc[FIXED.index].iterrows():
+            yield f"{term.title()}: {name}", limits, FIXED[term]
+    if kind == "Clean" and groups >= 10:
+        spreads = DESIGNS[design][1]
+        names = ["Intercept's sd", "Second sd", "Correlation"][: len(spreads)] + ["Residual sd"]
+        for label, fit in (("robust", results), ("REML", results.model.fit_classical())):
+            rows = zip(names, fit.conf_int_variances().to_numpy(), [*spreads, 1], strict=True)
+            yield from ((f"{name}: {label}", limits, truth) for name, limits, truth in rows)
+            shares = [1, np.mean(data["within"] ** 2) if design == "Slope" else 1]
+            random = np.square(spreads[:2]) @ shares[: len(spreads)]
+            if design == "Slope":
+                random += 2 * np.prod(spreads) * data["within"].mean()
+            yield f"ICC: {label}", fit.conf_int_icc(), random / (1 + random)
+
+
+def outcomes(cell, data, results, rng):
+    """Return, for each interval, whether it covers and how wide it is."""
     found = {}
-
-    def record(name, limits, truth):
+    for name, limits, truth in intervals(*cell, data, results, rng):
         lower, upper = np.asarray(limits).T
-        found[name] = np.mean((lower < truth) & (truth < upper)), np.median(upper - lower)
-
-    for name, variant in {
-        "model-based": results,
-        "Satterthwaite": results.get_robustcov_results("nonrobust", use_t=True),
-        "G1": results.get_robustcov_results(),
-        "CR2 with its df": results.get_robustcov_results(correction="CR2", use_t=True),
-    }.items():
-        for term, truth in TRUTH.items():
-            record(f"{term}: {name}", variant.conf_int().loc[term], truth)
-    mean, noise = (fixed + effects[g]).to_numpy(), rng.normal(size=(2, len(g)))
-    known = results.get_prediction(include_re=True)
-    record("group mean", known.conf_int(), mean)
-    wide = results.get_prediction(include_re=True, method="robustlmm")
-    record("group mean: robustlmm's", wide.conf_int(), mean)
-    record("new row, known group", known.conf_int(obs=True), mean + noise[0])
-    record("new row, new group", results.get_prediction().conf_int(obs=True), fixed + noise.sum(0))
+        found[name] = np.mean((lower <= truth) & (truth <= upper)), np.median(upper - lower)
     return found
 
 
-def task(groups, contaminated, generators):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*clusters")
-        return [one_data_set(groups, contaminated, rng) for rng in generators]
+def task(cell, generators):
+    for rng in generators:
+        formula, data = data_set(*cell, rng)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # an unconverged fit counts like any other
+            found = outcomes(cell, data, rlmm(formula, data).fit(), rng)
+        yield found
+
+
+def report(runs):
+    """Print a table for each interval, from each cell's list of `outcomes`."""
+    table = pd.DataFrame(
+        (name, design, f"{kind}: {groups}", *outcome)
+        for (design, kind, groups), own in runs.items()
+        for run in own
+        for name, outcome in run.items()
+    ).groupby([0, 1, 2], sort=False)
+    cells = (100 * table[3].mean()).map("{:.1f}".format) + table[4].median().map(" ({:.2f})".format)
+    for name, own in cells.groupby(level=0):
+        own = own.droplevel(0).unstack(sort=False)
+        print_header(f"{name}, per cent (median width)", *own.columns)
+        for design, row in own.iterrows():
+            print_row(design, *row)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
-    arguments = parser.parse_args()
-    columns = {}
-    for seed, (bad, groups) in enumerate((c, k) for c in (False, True) for k in (8, 18, 50)):
-        job = partial(task, groups, bad)
-        runs = replicate(job, arguments.replicates, rng=seed, n_jobs=arguments.jobs, batch=25)
-        values = {name: np.array([run[name] for run in runs]).T for name in runs[0]}
-        columns[f"{'Contaminated' if bad else 'Clean'}, {groups}"] = {
-            name: f"{100 * covered.mean():.1f} ({np.median(widths):.2f})"
-            for name, (covered, widths) in values.items()
-        }
-    print("Coverage in per cent (median width)")
-    print_header("Interval", *columns)
-    for name, row in pd.DataFrame(columns).sort_index().iterrows():
-        print_row(name, *row)
+    given = parser.parse_args()
+    run = partial(replicate, count=given.replicates, n_jobs=given.jobs, batch=25)
+    report({cell: run(partial(task, cell), rng=seed) for seed, cell in enumerate(CELLS)})
 
 
 if __name__ == "__main__":

@@ -238,7 +238,14 @@ class Covariance:
 
     def _sandwich_df(self, contrasts: Array) -> Array:
         if self.sandwich is None:
-            return self.fit.satterthwaite(contrasts)
+            df, nobs = self.fit.satterthwaite(contrasts), self.fit.spec.nobs
+            if len(odd := df[contrasts.any(axis=1) & ((df < 1) | (df > nobs))]):
+                warn(
+                    f"The sandwich's degrees of freedom are implausible: {odd[0]:.3g} for {nobs} "
+                    "rows. They rest on fourth moments, which few groups cannot estimate. Use "
+                    "df_method='satterthwaite'."
+                )
+            return df
         if self.sandwich.correction in _BY_LEVERAGE:
             return self._adjustment.df(contrasts)
         return np.full(len(contrasts), min(self.sandwich.counts) - 1.0)
