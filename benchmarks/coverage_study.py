@@ -75,7 +75,7 @@ def intervals(design, kind, groups, data, results, rng):
             yield f"{term.title()}: {name}", limits, FIXED[term]
     if kind == "Clean" and groups >= 10:
         spreads = DESIGNS[design][1]
-        names = ["Intercept's sd", "Second sd", "Correlation"][: len(spreads)] + ["Residual sd"]
+        names = *("Intercept's sd", "Second sd", "Correlation")[: len(spreads)], "Residual sd"
         for label, fit in (("robust", results), ("REML", results.model.fit_classical())):
             rows = zip(names, fit.conf_int_variances().to_numpy(), [*spreads, 1], strict=True)
             yield from ((f"{name}: {label}", limits, truth) for name, limits, truth in rows)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._common.design import Array
 from .._estimator.problem import Problem
-from .._solver import Factorization, Layout, cross_products, selected_inverse
+from .._solver import Factorization, Layout, NeedsExactSolverError, cross_products, selected_inverse
 from .._solver.row_products import row_products
 from .traces import Direction, Sample, Spectrum, traces
 
@@ -35,7 +35,7 @@ class Marginal:
             )
             for part in term.parts
         ]
-        self.layout = Layout(problem.layout.exog, self.parts)
+        self.layout = Layout(problem.layout.exog, self.parts, problem.layout.solver)
         identities = [np.eye(part.dim) for part in self.parts]
         self._system = Factorization(self.layout, cross_products(self.layout), identities)
 
@@ -93,6 +93,8 @@ class Marginal:
     def logdets(self, clusters: Array) -> Array:
         """Return the log-determinant of each independent cluster's block of H."""
         layout, crossed = self.layout, self.layout.n_crossed
+        if layout.solver == "iterative":
+            raise NeedsExactSolverError("the likelihood")
         owners = np.empty(layout.n_random, np.intp)
         for part, place in zip(self.parts, layout.positions, strict=True):
             owners[place[:, part.codes]] = clusters

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._common.design import Array
 from .._common.messages import listing, warn
+from .._inference.cluster_scores import ClusterScores
 from .._inference.cluster_sums import design_clusterings, is_nested, outermost
 from .._spec.specification import Specification
 from .._spec.terms.groupings import encode
@@ -113,4 +114,14 @@ def warn_of_wild_clusters(fit: Fit, clusters: Clusters) -> None:
             "intervals that are too short. Use kind='parametric'."
         )
     else:
-        fit.warn_of_narrow_base(clusters.codes, "the wild scheme", "kind='parametric'")
+        counts = ClusterScores(fit.effects_jacobian).effective_counts(clusters.codes)
+        warn_of_narrow_base(fit, counts, "the wild scheme", "kind='parametric'")
+
+
+def warn_of_narrow_base(fit: Fit, counts: Array, method: str, remedy: str) -> None:
+    """Warn of fixed effects that rest on so few clusters that their residuals say nothing."""
+    if names := [fit.spec.exog_names[j] for j in np.flatnonzero(counts < 3)]:
+        warn(
+            f"In effect, fewer than three clusters determine {listing(names)}, so {method} "
+            f"gives intervals that are far too short there. Use {remedy}."
+        )

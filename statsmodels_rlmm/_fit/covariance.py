@@ -17,12 +17,12 @@ from .._common.options import check_choice, check_keywords
 from .._derivatives.information import Function
 from .._estimator.estimates import to_working
 from .._inference.bell_mccaffrey import Adjustment
-from .._inference.cluster_sums import cluster_covariance
+from .._inference.cluster_scores import ClusterScores
 from .._inference.deletion import cluster_deletion
 from .._inference.satterthwaite import ContrastDf, Df, bounded_df, matched_df
 from .._inference.solution import DF_RECORDS
 from .._spec.specification import Specification
-from .clusters import Clusters, cut_terms, find_clusters
+from .clusters import Clusters, cut_terms, find_clusters, warn_of_narrow_base
 from .df_choice import DF_LABELS
 from .record import Fit
 
@@ -159,12 +159,12 @@ class Covariance:
             return self.fit.estimates.fixed_cov
         effects = self.fit.effects_jacobian
         if sandwich.correction not in _BY_LEVERAGE:
-            if len(sandwich.counts) == 1 and sandwich.counts[0] >= _FEW_CLUSTERS:
-                remedy = "the model-based covariance"
-                self.fit.warn_of_narrow_base(sandwich.clusterings[0], "the sandwich", remedy)
-            influence = effects.fixed_units @ effects.row_scores(effects.fixed_rows)
             clusterings = [self.fit.counted(codes) for codes in sandwich.clusterings]
-            return cluster_covariance(influence, clusterings, sandwich.correction == "G1")
+            adjust = sandwich.correction == "G1"
+            matrix, counts = ClusterScores(effects).sandwich(clusterings, adjust)
+            if counts is not None and sandwich.counts[0] >= _FEW_CLUSTERS:
+                warn_of_narrow_base(self.fit, counts, "the sandwich", "the model-based covariance")
+            return matrix
         if count := int(self._adjustment.saturated.sum()):
             warn(
                 f"{count} of the clusters in {sandwich.names[0]!r} alone determine a fixed effect, "

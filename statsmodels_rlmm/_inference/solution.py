@@ -40,7 +40,7 @@ class Solution:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(self.design)
+        return Problem(self.design, self.method.solver)
 
     @property
     def absent(self) -> Array | None:
