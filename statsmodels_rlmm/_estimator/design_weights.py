@@ -20,7 +20,7 @@ def mcd_weights(exog: Array, rng: np.random.Generator) -> tuple[Array, list[int]
     so dummies are left out, and so is any column that completes such a plane, as the product of a
     dummy and a continuous predictor does.
     """
-    columns = [j for j in range(exog.shape[1]) if _continuous(exog[:, j])]
+    columns = continuous_columns(exog)
     while columns:
         points = exog[:, columns] - np.median(exog[:, columns], axis=0)
         points /= np.median(np.abs(points), axis=0)
@@ -35,6 +35,11 @@ def mcd_weights(exog: Array, rng: np.random.Generator) -> tuple[Array, list[int]
             return np.sqrt(cutoff / np.maximum(distances, cutoff)), columns
         del columns[np.flatnonzero(np.abs(axes[:, 0]) > 1e-4)[-1]]
     return np.ones(len(exog)), columns
+
+
+def continuous_columns(exog: Array) -> list[int]:
+    """Return the columns that have more than two values, none of them in half of the rows."""
+    return [j for j in range(exog.shape[1]) if _continuous(exog[:, j])]
 
 
 def _continuous(column: Array) -> bool:

@@ -9,6 +9,7 @@ from .consistency.linearisation import Lineariser
 from .estimates import Estimates, to_estimates
 from .iteration.solve import Progress, solve_robust
 from .problem import Problem
+from .rejection.rounds import solve_rejecting
 from .starts.choice import starting_point
 from .starts.ransac import Ransac, RansacRecord, fit_by_ransac
 
@@ -29,6 +30,11 @@ def estimate(
         fit = maximise_likelihood(problem, problem.response, reml, None, method.maxiter, method.tol)
         outcome = bool(fit.converged[0]), fit.n_iter, float(-fit.deviance[0] / 2)
         return to_estimates(problem, fit.state(), fit.fixed_inverse[0], *outcome), None
+    if method.norms.rejects:
+        if isinstance(start, Ransac):
+            raise ValueError("setting='RSEmm' has its own search; leave out the RANSAC start.")
+        given = None if isinstance(start, str) else start
+        return solve_rejecting(problem, method, given, rng, progress), None
     if isinstance(start, Ransac):
         return fit_by_ransac(lineariser, problem, start, rng, progress)
     state = starting_point(problem, method, start, rng)

@@ -15,6 +15,10 @@ _CUTOFF = 1.547645  # the bisquare whose M-scale has breakdown point 1/2
 _CANDIDATES = 300
 _FINALISTS = 5
 _SEARCH_ROWS = 2000
+# The quick search: with 30% of the rows bad, it draws a clean subset for 6 columns in 9,998 of
+# 10,000 data sets, and for more than _QUICK_COLUMNS almost never.
+_QUICK_CANDIDATES, _QUICK_COLUMNS = 100, 20
+_QUICK_ROWS, _QUICK_STEPS = 500, 8
 
 
 def high_breakdown_start(problem: Problem, rng: np.random.Generator) -> WorkingState:
@@ -65,6 +69,30 @@ def s_estimate(exog: Array, values: Array, rng: np.random.Generator) -> Array:
     candidates, scales = _refine(x, y, candidates[np.argsort(scales)[:_FINALISTS]], 40)
     best = candidates[np.argmin(scales), None]
     return best[0] if rows.all() else _refine(exog, values, best, 5)[0][0]
+
+
+def quick_s_estimate(exog: Array, values: Array, rng: np.random.Generator) -> Array:
+    """Return a rough S-estimate, at a cost that hardly grows with the rows or the columns.
+
+    Least squares is one candidate, and the only one where a random subset is never clean.
+    """
+    n, p = exog.shape
+    if p == 0:
+        return np.empty(0)
+    rows = np.zeros(n, bool)
+    rows[rng.permutation(n)[: max(_QUICK_ROWS, 20 * p)]] = True
+    rows = complete_rank(exog, rows, rng.permutation(n))
+    x, y = exog[rows], values[rows]
+    ridge = 1e-9 * np.eye(p)
+    candidates = np.linalg.solve(x.T @ x + ridge, x.T @ y)[None]
+    if p <= _QUICK_COLUMNS:
+        subsets = rng.integers(len(x), size=(_QUICK_CANDIDATES, p + 1))
+        picked = x[subsets].swapaxes(1, 2)
+        drawn = np.linalg.solve(picked @ x[subsets] + ridge, picked @ y[subsets, None])[..., 0]
+        order = np.argsort(np.median(np.abs(y - drawn @ x.T), axis=1))
+        candidates = np.vstack([candidates, drawn[order[:_FINALISTS]]])
+    candidates, scales = _refine(x, y, candidates, _QUICK_STEPS)
+    return candidates[np.argmin(scales)]
 
 
 def _room(residuals: Array, scale: Array) -> Array:

@@ -1,0 +1,65 @@
+"""The data sets of the contamination study.
+
+Each has y = 1 + 3 x + z + random effects + error. x is standard normal, z is a treatment of half
+of the groups g, and sigma is 1. The standard deviations are in `Layout.deviations`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+FIXED = np.array([1.0, 3.0, 1.0])
+RANDOM = {
+    "intercept": "(1 | g)",
+    "slope": "(x | g)",
+    "nested": "(1 | g) + (1 | h)",
+    "crossed": "(1 | g) + (1 | h)",
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A design. Nested groups hold three levels of h; crossed ones meet `rows` of its 30 levels."""
+
+    name: str
+    groups: int = 40
+    rows: int = 10
+    group_sd: float = 1.0
+    dummies: int = 0  # the levels of a further fixed factor, which has no effect
+
+    @property
+    def formula(self):
+        return f"y ~ x + z{' + C(f)' if self.dummies else ''} + {RANDOM[self.name]}"
+
+    @property
+    def deviations(self):
+        """Those of g's intercept, of its slope or of h, and of the errors."""
+        return np.array([self.group_sd, *[0.7] * (self.name != "intercept"), 1.0])
+
+    def draw(self, rng, kind="rows", share=0.0, shift=15.0):
+        """Return a frame in which a share of one kind of unit is shifted, and marked `bad`.
+
+        The kinds are "rows", "groups" (g), "subgroups" (h), "slopes" (of g) and "leverage", where
+        x moves by 8/15 of the shift and y keeps its value.
+        """
+        g = np.repeat(np.arange(self.groups), self.rows)
+        n, h = len(g), 3 * g + np.arange(len(g)) % 3
+        if self.name == "crossed":
+            h = rng.random((self.groups, 30)).argsort(axis=1)[:, : self.rows].ravel()
+        x, z = rng.normal(size=n), g % 2
+        y = FIXED @ [np.ones(n), x, z] + self.group_sd * rng.normal(size=self.groups)[g]
+        y += rng.normal(size=n)
+        if self.name == "slope":
+            y += 0.7 * rng.normal(size=self.groups)[g] * x
+        elif self.name != "intercept":
+            y += 0.7 * rng.normal(size=h.max() + 1)[h]
+        units = {"groups": g, "slopes": g, "subgroups": h}.get(kind, np.arange(n))
+        count = units.max() + 1
+        bad = rng.permutation(count)[units] < round(share * count)
+        if kind == "leverage":
+            x = x + bad * shift * 8 / 15
+        else:
+            y += bad * shift * (x if kind == "slopes" else 1)
+        f = rng.permutation(n) % max(self.dummies, 1)
+        return pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "h": h, "f": f, "bad": bad})

@@ -1,0 +1,131 @@
+"""A weighted least-squares fit, and how far each row and block lies from what the others predict.
+
+With weight w and leverage g, a row's deletion residual has ``t = r / sqrt((1 - wg)(1 - wg + g))``.
+A block whose penalty has weight W, and whose part of the inverse is C, has the score
+``s = (E + C)^-1 u`` with ``E = I - WC``, and s has the covariance ``P = E (E + C)^-1``. Under the
+model t and ``P^-1/2 s`` are standard normal, whether the unit itself has weight or not, and
+however weak the signal is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._common.design import Array
+from ..._solver import Factorization, blocks, cross_products, selected_inverse
+from ...norms._settings import NormSet
+from ..estimates import WorkingState
+from ..problem import Problem, WorkingTerm, ZeroScaleError
+from ..shapes import lower_factor
+from ..starts.reml import tamed
+from ..weights import block_weight
+
+_LEAST_ROW_WEIGHT = 1e-8  # with none, a fixed effect whose rows are all dropped is undetermined
+_LEAST_BLOCK_WEIGHT = 1e-10  # far less, so that a block without a penalty follows its rows
+_LEAST_VARIANCE = 0.05  # times the sampling variance; at 0 a remote block could not be fitted
+_UNINFORMED = 1e-6  # a share of the information below which a distance is rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class BlockScores:
+    """A term's s, in the units of the response, with P and ``s' P^-1 s``."""
+
+    values: Array
+    covariance: Array
+    squares: Array
+    rank: Array  # of P: the degrees of freedom of `squares`
+
+
+class Screen:
+    """Weights and variances, which a search changes, and the fit that `solve` finds for them.
+
+    Attributes
+    ----------
+    row_weights, block_weights
+        From 0 to 1. A block of weight 0 is fitted to its rows without shrinkage.
+    residuals, studentised : ndarray
+        r and t, in the units of the response.
+    informed : ndarray
+        The rows that the others predict at all.
+    """
+
+    def __init__(
+        self, problem: Problem, norms: NormSet, factors: list[Array], sigma: float, rows: Array
+    ) -> None:
+        self.problem, self.norms, self.values = problem, norms, tamed(problem).values
+        self.row_weights = rows
+        self.block_weights = [np.ones(term.positions.shape[1]) for term in problem.terms]
+        self.rescale(factors, sigma)
+
+    def rescale(self, factors: list[Array], sigma: float) -> None:
+        """Adopt new variances, which count from the next `solve`."""
+        if not sigma > self.problem.response.rounding:
+            raise ZeroScaleError("half of its values or more are tied, or reproduced exactly")
+        self.factors = list(map(_regular, self.problem.terms, factors))
+        self.sigma = sigma
+
+    def solve(self) -> None:
+        problem, layout = self.problem, self.problem.layout
+        rows = np.maximum(self.row_weights, _LEAST_ROW_WEIGHT)
+        penalty = np.ones(layout.size)
+        for term, weights in zip(problem.terms, self.block_weights, strict=True):
+            penalty[term.positions] = np.maximum(weights, _LEAST_BLOCK_WEIGHT)
+        penalties = [blocks.identity(len(place)) * penalty[place[0]] for place in layout.positions]
+        gram = cross_products(layout, rows)
+        system = Factorization(layout, gram, problem.by_part(self.factors), penalties)
+        self.unknowns = system.solve(problem.score(self.factors, rows * self.values))
+        scaled = layout.scale(problem.by_part(self.factors), self.unknowns)
+        self.residuals = self.values - layout.fitted(scaled)
+
+        inverse = selected_inverse(system)
+        leverage = np.abs(inverse.row_forms())
+        rest = np.maximum(1 - rows * leverage, _UNINFORMED)
+        self.studentised = self.residuals / np.sqrt(rest * (rest + leverage))
+        self.informed = rest > _UNINFORMED
+        self.scores = [
+            _block_scores(own, penalty[term.positions[0]], self.unknowns[term.positions])
+            for term, own in zip(problem.terms, problem.inverse_blocks(inverse), strict=True)
+        ]
+
+    @property
+    def state(self) -> WorkingState:
+        return WorkingState(self.factors, self.unknowns, self.sigma)
+
+    def row_sizes(self) -> Array:
+        """Return the lesser of |r| and |t|.
+
+        By t alone, one outlier would condemn the rest of a short group. By r alone, a dropped row
+        would stay out for the error of its prediction.
+        """
+        return np.minimum(np.abs(self.residuals), np.abs(self.studentised))
+
+    def far_rows(self) -> Array:
+        return self.norms.e.weight(self.row_sizes() / self.sigma) == 0
+
+    def far_blocks(self, term: int) -> Array:
+        scores = self.scores[term]
+        squares = scores.squares / self.sigma**2
+        return block_weight(self.norms.b[term], squares, len(scores.values))[0] == 0
+
+
+def _block_scores(inverse: Array, weights: Array, effects: Array) -> BlockScores:
+    identity = blocks.identity(len(effects))
+    explained = identity - weights * inverse
+    undo = blocks.invert(explained + inverse)[0]
+    values, covariance = blocks.apply(undo, effects), blocks.product(explained, undo)
+    precision = blocks.invert(covariance + _UNINFORMED * identity)[0]
+    squares = np.abs((values * blocks.apply(precision, values)).sum(0))
+    rank = np.rint(np.trace(blocks.product(covariance, precision)))
+    return BlockScores(values, covariance, squares, rank)
+
+
+def _regular(term: WorkingTerm, factor: Array) -> Array:
+    """Return the nearest factor that has the term's structure and is safely invertible."""
+    least = np.sqrt(_LEAST_VARIANCE * term.sampling_variance)
+    if term.dim == 1:
+        return np.maximum(np.abs(factor), least)
+    axes, deviations, _ = np.linalg.svd(factor)
+    factor = lower_factor(axes * np.maximum(deviations, least))
+    return term.shape.factor(term.shape.parameters(factor))

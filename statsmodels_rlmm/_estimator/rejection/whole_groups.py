@@ -1,0 +1,101 @@
+"""Decides whether rows are wrong one by one, or their group as a whole."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._common.design import Array, Design
+from ..._solver import blocks
+from ..._solver.ordering import parents
+from ..weights import block_weight
+from .absent import rows_of
+from .screen import Screen
+
+# A group is bad as a whole from this share of its rows on. With less, scattered errors in 30% of
+# the rows would condemn groups of ten by chance.
+_WHOLE = 0.75
+_SUSPECT = 1 / 3  # from this share on, it is worth fitting a group on its own
+
+
+def reconsider(screen: Screen) -> bool:
+    """Try the other reading of each doubtful block, and say whether any weights changed.
+
+    Reweighting cannot get from one reading to the other. The screen must be solved.
+    """
+    problem, changed = screen.problem, False
+    cut = screen.norms.e.rejection_point
+    for t, (term, working) in enumerate(zip(problem.design.terms, problem.terms, strict=True)):
+        if len(term.parts) > 1 or np.isinf(cut):
+            continue
+        block, count = term.row_blocks()[0] + 1, term.n_blocks + 1  # block 0 takes placeholders
+        free, dropped = screen.block_weights[t] == 0, screen.row_weights == 0
+        sizes = np.bincount(block, minlength=count)[1:]
+        shares = np.bincount(block, dropped, count)[1:] / sizes
+        doubtful = shares >= np.where(free, 1 - _WHOLE, _SUSPECT)
+        rows = np.flatnonzero(np.append(False, doubtful)[block])
+        if not len(rows):
+            continue
+        own, effects = block[rows] - 1, screen.unknowns[working.positions] / screen.sigma
+        columns = problem.weigh(term.parts[0].values.T)[:, rows]
+        columns = (working.transform @ screen.factors[t]).T @ columns
+        residuals = screen.residuals[rows] / screen.sigma
+        partial = residuals + (columns * effects[:, own]).sum(0)
+
+        def total(values: Array, own: Array = own, count: int = count - 1) -> Array:
+            sums = [np.bincount(own, row, count) for row in values.reshape(-1, len(own))]
+            return np.reshape(sums, (*values.shape[:-1], count))
+
+        # A block without a penalty may have followed its bad rows, and dropped the good ones.
+        ordinary = dropped[rows] & (partial**2 < cut**2 * (1 + np.square(columns).sum(0)) / 2)
+        demoted = free & (total(ordinary) > (1 - _WHOLE) * sizes)
+        # A block with one may have dropped the rows that show it to be remote.
+        gram = total(blocks.outer(columns, columns)) + 1e-8 * blocks.identity(term.dim)
+        fitted = blocks.apply(blocks.invert(gram)[0], total(columns * partial))
+        left = partial - (columns * fitted[:, own]).sum(0)
+        gain = total(np.minimum(residuals**2, cut**2) - np.minimum(left**2, cut**2))
+        remote = block_weight(screen.norms.b[t], np.square(fitted).sum(0), term.dim)[0] == 0
+        promoted = ~free & remote & (sizes > term.dim) & (gain > cut**2)
+
+        screen.block_weights[t][demoted], screen.block_weights[t][promoted] = 1, 0
+        switched = (demoted | promoted)[own]
+        kept = np.where(demoted[own], ordinary, np.abs(left) < cut)
+        screen.row_weights[rows[switched]] = kept[switched]
+        changed |= bool(switched.any())
+    return changed
+
+
+def attribute(design: Design, rows: Array, far: Sequence[Array]) -> list[Array]:
+    """Return each term's rejected blocks, given the rows and the blocks that are remote.
+
+    A block is also rejected when most of what it holds is. It is not, when it has only one row
+    that is rejected anyway, or lies within a rejected block of a coarser term.
+    """
+    terms, result = design.terms, list(far)
+    inside = [[_finer(design, a, b) for b in range(len(terms))] for a in range(len(terms))]
+    order = sorted(range(len(terms)), key=lambda t: -terms[t].n_blocks)
+    for t in order:
+        finer = [each & inside[j][t] for j, each in enumerate(result)]
+        others = [each & (j != t and not inside[j][t]) for j, each in enumerate(result)]
+        counted = ~rows_of(design, others)
+        sizes = _counts(design, t, counted)
+        lost = _counts(design, t, counted & (rows | rows_of(design, finer)))
+        result[t] = result[t] | ((sizes > 1) & (lost >= _WHOLE * sizes))
+    for t in order:
+        coarser = [each & inside[t][j] for j, each in enumerate(result)]
+        result[t] = result[t] & (_counts(design, t, ~rows_of(design, coarser)) > 0)
+    return result
+
+
+def _counts(design: Design, term: int, rows: Array) -> Array:
+    """Count the rows of a mask in each block."""
+    own, count = design.terms[term].row_blocks(), design.terms[term].n_blocks + 1
+    return np.sum([np.bincount(block[rows] + 1, minlength=count)[1:] for block in own], axis=0)
+
+
+def _finer(design: Design, first: int, second: int) -> bool:
+    fine, coarse = design.terms[first].parts[0], design.terms[second].parts[0]
+    if fine.n_levels <= coarse.n_levels:
+        return False
+    return parents(fine.codes, fine.n_levels, coarse.codes) is not None
