@@ -45,10 +45,11 @@ def solve_rejecting(
         previous, far = far, dropped | remote | (far & readmitted)
         readmitted |= previous & ~far
         verdict = _Verdict.of(screen, far)
-        if verdict.equals(solved) and tol == method.tol:
-            break
-        tol = method.tol
-    converged = fit.converged and verdict.equals(solved)
+        if verdict.equals(solved):
+            if tol == method.tol:
+                break
+            tol = method.tol
+    converged = fit.converged and verdict.equals(solved) and rest.tol == method.tol
     rejection = solved.record(screen, n_solutions)
     return replace(fit, converged=converged, n_iter=n_iter, rejection=rejection)
 

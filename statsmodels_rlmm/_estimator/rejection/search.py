@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ..._common.design import Array
+from ..._solver import blocks
 from ...norms._kernel import Kernel
 from ...norms._settings import NormSet
 from ..design_weights import continuous_columns
@@ -25,12 +26,19 @@ from .screen import BlockScores, Screen
 from .whole_groups import reconsider
 
 _QUARTILE = 0.6745  # of the standard normal
-_FIRST_CUT = 2.5  # in standard deviations; a good row beyond it comes back later
+_FIRST_CUT = 3.0  # in standard deviations; a good row beyond it comes back later
 _REMOTE = 3.0  # the same for a predictor
 _MOST_REMOTE = 0.4  # the share of the rows that may be set aside for their predictors
 _MOST_SWEEPS = 20
+_ROUGHLY_SETTLED = 0.05
 _SETTLED = 0.03  # a change of a log standard deviation that no longer changes what is rejected
-_SCALE_STEPS = 5
+_TIGHT_SWEEPS = 2
+_SCALE_STEPS = 6  # enough to climb from the low start to the root on clean data
+_LOW_SHARE, _FEW = 0.35, 1.5  # the median of the good 70%, and how many more values it takes
+_MOST_RECONSIDERED = 2  # or a group could switch between its readings for ever
+_LEAST_INFORMATION = 1e-4  # leaves alone a direction of which the blocks say nothing
+_LONGEST_FALL = 0.04  # of a variance in one step, since scoring can overshoot to below 0
+_OTHER_SHARE = 0.05  # of the rows or blocks: two solutions that differ in fewer are the same
 _APART = 0.2  # a difference of log standard deviations, or of fitted values in sigmas
 
 
@@ -65,7 +73,7 @@ def _central_rows(problem: Problem) -> Array:
 
 def _marginal(problem: Problem, norms: NormSet, fixed: Array) -> Screen:
     sizes = np.abs(tamed(problem).values - problem.layout.exog @ fixed)
-    scale = _bulk_scale(norms.e, np.square(sizes), 1)
+    scale = _bulk_scale(norms.e, np.square(sizes), 0)
     factors = [np.eye(term.dim) for term in problem.terms]
     return Screen(problem, norms, factors, scale, 1.0 * (sizes < _FIRST_CUT * scale))
 
@@ -88,7 +96,7 @@ def _conditional(problem: Problem, norms: NormSet, central: Array) -> Screen:
     for _ in range(_MOST_SWEEPS):
         before = _log_deviations(screen)
         screen.solve()
-        middle = _median(np.abs(screen.studentised[central & screen.informed]))
+        middle = _quantile(np.abs(screen.studentised[central & screen.informed]))
         screen.row_weights = central * np.square(middle / np.maximum(screen.row_sizes(), middle))
         sigma, factors = middle / _QUARTILE, []
         for t, scores in enumerate(screen.scores):
@@ -96,76 +104,87 @@ def _conditional(problem: Problem, norms: NormSet, central: Array) -> Screen:
             informed = scores.rank > 0
             variances = np.abs(np.diagonal(scores.covariance).T[:, informed])
             sizes = np.abs(scores.values[:, informed]) / np.sqrt(variances + 1e-12)
-            middles = np.array([_median(row) for row in sizes])
-            factors.append(screen.factors[t] * middles / (_QUARTILE * sigma))
+            middles = np.array([_quantile(row) for row in sizes])
+            # These weights understate a variance. Below its sampling variance it would be lost.
+            signal = np.clip(variances.sum(1) / max(informed.sum(), 1), 0.01, 0.999)
+            steps = np.maximum(middles / (_QUARTILE * sigma), np.sqrt(1 / signal - 1))
+            factors.append(screen.factors[t] * steps)
             squares = np.square(sizes / middles[:, None]).sum(0)
-            middle = _median(squares)
+            middle = _quantile(squares)
             screen.block_weights[t][informed] = middle / np.maximum(squares, middle)
         screen.rescale(factors, sigma)
-        if np.abs(_log_deviations(screen) - before).max() < _SETTLED:
+        if np.abs(_log_deviations(screen) - before).max() < _ROUGHLY_SETTLED:
             break
     return screen
 
 
 def _settle(screen: Screen) -> Screen:
-    """Reweight by the norms themselves, until the variances stay where they are."""
+    """Reweight by the norms themselves, until the variances stay where they are.
+
+    The first sweeps cut too deep on purpose. A scale that starts above the bulk's takes in the
+    nearest outliers and grows without end, while one from below stops at the gap.
+    """
     norms, reconsidered = screen.norms, 0
-    for _ in range(_MOST_SWEEPS):
-        before = _log_deviations(screen)
+    for sweep in range(_MOST_SWEEPS):
+        before, steps = _log_deviations(screen), 0 if sweep < _TIGHT_SWEEPS else _SCALE_STEPS
         screen.solve()
-        sigma = _bulk_scale(norms.e, np.square(screen.studentised[screen.informed]), 1)
-        screen.row_weights = norms.e.weight(screen.row_sizes() / sigma)
-        factors = []
+        sigma = _bulk_scale(norms.e, np.square(screen.studentised[screen.informed]), steps)
+        screen.row_weights, factors = norms.e.weight(screen.row_sizes() / sigma), []
         for t, scores in enumerate(screen.scores):
-            screen.block_weights[t], step = _block_update(norms.b[t], scores)
-            factors.append(screen.factors[t] @ step / sigma)
-        screen.sigma = sigma
-        settled = np.abs(_log_deviations(screen, factors) - before).max() < _SETTLED
-        if settled and reconsidered < 2:
-            reconsidered += 1
-            settled = not reconsider(screen)
-        if settled:
-            break
+            dim, ranks = len(scores.values), scores.rank[scores.rank > 0]
+            scale = _bulk_scale(norms.b[t], scores.squares[scores.rank > 0], steps, dim, ranks)
+            weights = block_weight(norms.b[t], scores.squares / scale**2, dim)[0]
+            step = _scoring_step(scores, weights, norms.b[t].size_ratio(dim), sigma)
+            screen.block_weights[t] = weights
+            factors.append(screen.factors[t] @ step)
+        solved = screen.factors
         screen.rescale(factors, sigma)
-    else:
-        screen.solve()
+        if steps and np.abs(_log_deviations(screen) - before).max() < _SETTLED:
+            screen.factors, reconsidered = solved, reconsidered + 1
+            if reconsidered > _MOST_RECONSIDERED or not reconsider(screen):
+                return screen
+    screen.solve()
     return screen
 
 
-def _block_update(norm: Kernel, scores: BlockScores) -> tuple[Array, Array]:
-    """Return the blocks' weights, and the step of the term's equation in the response's units."""
-    dim, informed = len(scores.values), scores.rank > 0
-    scale = _bulk_scale(norm, scores.squares[informed], dim, scores.rank[informed])
-    weights = block_weight(norm, scores.squares / scale**2, dim)[0]
-    expected = norm.size_ratio(dim) * scores.covariance @ weights
-    ridge = 1e-4 * np.eye(dim)  # leaves a direction alone that no block informs
-    observed = (weights * scores.values) @ scores.values.T + scale**2 * ridge
-    roots = np.linalg.cholesky([observed, (expected + expected.T) / 2 + ridge])
-    return weights, roots[0] @ np.linalg.inv(roots[1])
+def _scoring_step(scores: BlockScores, weights: Array, kappa: float, sigma: float) -> Array:
+    """Return the matrix that multiplies a term's factor, by Fisher scoring with these weights."""
+    total = kappa * weights.sum() + 1e-12
+    observed = (weights * scores.values) @ scores.values.T / sigma**2
+    excess = (observed - kappa * scores.covariance @ weights) / total
+    information = blocks.product(scores.covariance, scores.covariance) @ weights / total
+    sizes, axes = np.linalg.eigh(information)
+    root = axes / np.sqrt(np.maximum(sizes, _LEAST_INFORMATION)) @ axes.T
+    sizes, axes = np.linalg.eigh(np.eye(len(root)) + root @ excess @ root)
+    return axes * np.sqrt(np.maximum(sizes, _LONGEST_FALL))
 
 
-def _bulk_scale(norm: Kernel, squares: Array, dim: int, ranks: Array | None = None) -> float:
-    """Return the root of the norm's scale equation that lies nearest to the median's scale."""
-    step = max(len(squares) // 20_000, 1)
-    squares, ranks = squares[::step], np.ones(1) if ranks is None else ranks[::step]
-    medians = special.chdtri(np.arange(1, dim + 1), 0.5)
-    variance = _median(squares / medians[np.clip(ranks, 1, dim).astype(int) - 1])
-    for _ in range(_SCALE_STEPS if len(squares) else 0):
+def _bulk_scale(
+    norm: Kernel, squares: Array, steps: int, dim: int = 1, ranks: Array | None = None
+) -> float:
+    """Return the scale of the nearest 70%, after some steps towards the norm's lowest root."""
+    every = max(len(squares) // 20_000, 1)
+    squares, ranks = squares[::every], np.ones(1) if ranks is None else ranks[::every]
+    medians = special.chdtri(np.arange(1, dim + 1), 0.5)[np.clip(ranks, 1, dim).astype(int) - 1]
+    # A low quantile of a few values is too often near 0 by chance, so they start higher.
+    share = min(_LOW_SHARE + _FEW / (len(squares) + 1), 0.5)
+    variance = _quantile(squares / medians, share)
+    for _ in range(steps if len(squares) else 0):
         weights = block_weight(norm, squares / variance, dim)[0]
         variance = weights @ squares / (norm.size_ratio(dim) * (weights * ranks).sum()) + 1e-280
     return float(np.sqrt(variance))
 
 
-def _median(values: Array) -> float:
-    """Return the higher middle value, or a tiny number if that is 0 or there is none."""
-    middle = len(values) // 2
-    return max(float(np.partition(values, middle)[middle]), 1e-140) if len(values) else 1e-140
+def _quantile(values: Array, share: float = 0.5) -> float:
+    """Return an order statistic, or a tiny number if that is 0 or there is none."""
+    rank = int(share * len(values))
+    return max(float(np.partition(values, rank)[rank]), 1e-140) if len(values) else 1e-140
 
 
-def _log_deviations(screen: Screen, factors: list[Array] | None = None) -> Array:
+def _log_deviations(screen: Screen) -> Array:
     """Return the logs of sigma and of the conditional deviations of a block's estimate."""
     logs = [np.zeros(1)]
-    for term, factor in zip(screen.problem.terms, factors or screen.factors, strict=True):
+    for term, factor in zip(screen.problem.terms, screen.factors, strict=True):
         covariance = factor @ factor.T + term.sampling_variance * np.eye(term.dim)
         logs.append(np.log(np.diag(np.linalg.cholesky(covariance))))
     return np.log(screen.sigma) + np.concatenate(logs)
@@ -190,6 +209,9 @@ def _spread(screen: Screen, central: Array) -> float:
 
 def _differ(one: Screen, two: Screen) -> bool:
     """Say whether two screens reject different things, and so have different estimates."""
-    fixed = one.problem.layout.fixed
+    fixed, pair = one.problem.layout.fixed, (one, two)
+    far = [[s.far_rows(), *map(s.far_blocks, range(len(s.scores)))] for s in pair]
+    if all(np.sum(a != b) <= max(1, _OTHER_SHARE * len(a)) for a, b in zip(*far, strict=True)):
+        return False
     moved = np.linalg.norm(one.unknowns[fixed] - two.unknowns[fixed]) / min(one.sigma, two.sigma)
     return bool(max(moved, *np.abs(_log_deviations(one) - _log_deviations(two))) > _APART)

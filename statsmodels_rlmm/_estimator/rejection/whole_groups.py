@@ -16,7 +16,8 @@ from .screen import Screen
 # A group is bad as a whole from this share of its rows on. With less, scattered errors in 30% of
 # the rows would condemn groups of ten by chance.
 _WHOLE = 0.75
-_SUSPECT = 1 / 3  # from this share on, it is worth fitting a group on its own
+_SUSPECT = 0.5  # from this share on, it is worth fitting a group on its own
+_MISFIT = 2.5  # the most mean square of that fit, or it would take leverage points for a slope
 
 
 def reconsider(screen: Screen) -> bool:
@@ -54,9 +55,10 @@ def reconsider(screen: Screen) -> bool:
         gram = total(blocks.outer(columns, columns)) + 1e-8 * blocks.identity(term.dim)
         fitted = blocks.apply(blocks.invert(gram)[0], total(columns * partial))
         left = partial - (columns * fitted[:, own]).sum(0)
-        gain = total(np.minimum(residuals**2, cut**2) - np.minimum(left**2, cut**2))
+        loss = total(np.minimum(left**2, cut**2))
+        better = loss + cut**2 < total(np.minimum(residuals**2, cut**2))
         remote = block_weight(screen.norms.b[t], np.square(fitted).sum(0), term.dim)[0] == 0
-        promoted = ~free & remote & (sizes > term.dim) & (gain > cut**2)
+        promoted = ~free & remote & better & (loss < _MISFIT * (sizes - term.dim))
 
         screen.block_weights[t][demoted], screen.block_weights[t][promoted] = 1, 0
         switched = (demoted | promoted)[own]
