@@ -33,7 +33,7 @@ def solve_rejecting(
 ) -> Estimates:
     """Fit with the rows and blocks of weight 0 left out; None searches for a start."""
     screen, n_solutions = find_bulk(problem, method.norms, rng, start)
-    far = _join(screen.far_rows(), [screen.far_blocks(t) for t in range(len(problem.terms))])
+    far = _join(screen.far_rows(), screen.far_blocks())
     readmitted, state, n_iter = np.zeros_like(far), lift(problem, screen.state), 0
     verdict, tol = _Verdict.of(screen, far), max(method.tol, _ROUGH_TOL)
     for _ in range(_MOST_ROUNDS):
@@ -74,7 +74,7 @@ def _reassess(screen: Screen, state: WorkingState, verdict: _Verdict) -> tuple[A
     screen.block_weights = [each * ~out for each, out in zip(blocks, verdict.blocks, strict=True)]
     screen.rescale(state.factors, state.sigma)
     screen.solve()
-    remote = _join(screen.far_rows() & verdict.rows, list(map(screen.far_blocks, range(len(blocks)))))
+    remote = _join(screen.far_rows() & verdict.rows, screen.far_blocks())
     return dropped, remote
 
 

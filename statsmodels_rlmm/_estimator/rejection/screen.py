@@ -104,10 +104,14 @@ class Screen:
     def far_rows(self) -> Array:
         return self.norms.e.weight(self.row_sizes() / self.sigma) == 0
 
-    def far_blocks(self, term: int) -> Array:
+    def weigh_blocks(self, term: int) -> Array:
+        """Return the weights that the norm gives to the distances of a term's blocks."""
         scores = self.scores[term]
         squares = scores.squares / self.sigma**2
-        return block_weight(self.norms.b[term], squares, len(scores.values))[0] == 0
+        return block_weight(self.norms.b[term], squares, len(scores.values))[0]
+
+    def far_blocks(self) -> list[Array]:
+        return [self.weigh_blocks(t) == 0 for t in range(len(self.scores))]
 
 
 def _block_scores(inverse: Array, weights: Array, effects: Array) -> BlockScores:

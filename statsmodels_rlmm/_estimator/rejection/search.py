@@ -21,7 +21,6 @@ from ..problem import Problem
 from ..starts.reml import tamed
 from ..starts.s_estimate import m_scale, quick_s_estimate
 from ..starts.subsamples import complete_rank
-from ..weights import block_weight
 from .screen import BlockScores, Screen
 from .whole_groups import reconsider
 
@@ -29,10 +28,10 @@ _QUARTILE = 0.6745  # of the standard normal
 _FIRST_CUT = 3.0  # in standard deviations; a good row beyond it comes back later
 _REMOTE = 3.0  # the same for a predictor
 _MOST_REMOTE = 0.4  # the share of the rows that may be set aside for their predictors
-_MOST_SWEEPS = 20
+_MOST_SWEEPS = 15
 _ROUGHLY_SETTLED = 0.05
 _SETTLED = 0.03  # a change of a log standard deviation that no longer changes what is rejected
-_TIGHT_SWEEPS = 2
+_TIGHT_SWEEPS, _TIGHT_TAIL = 2, 0.025  # with the norm's own cut, bad intercepts hide among slopes
 _SCALE_STEPS = 6  # enough to climb from the low start to the root on clean data
 _LOW_SHARE, _FEW = 0.35, 1.5  # the median of the good 70%, and how many more values it takes
 _MOST_RECONSIDERED = 2  # or a group could switch between its readings for ever
@@ -46,12 +45,12 @@ def find_bulk(
     problem: Problem, norms: NormSet, rng: np.random.Generator, given: Estimates | Array | None
 ) -> tuple[Screen, int]:
     """Return the best screen, and the number of distinct ones. `given` replaces both starts."""
-    if given is not None:
-        return _settle(_given(problem, norms, given)), 1
     central = _central_rows(problem)
+    if given is not None:
+        return _settle(_tighten(_given(problem, norms, given), central), central), 1
     fixed = quick_s_estimate(problem.layout.exog[central], tamed(problem).values[central], rng)
     starts = _marginal(problem, norms, fixed), _conditional(problem, norms, central)
-    screens = [_settle(start) for start in starts]
+    screens = [_settle(_tighten(start, central), central) for start in starts]
     return min(screens, key=lambda screen: _spread(screen, central)), 1 + _differ(*screens)
 
 
@@ -73,7 +72,7 @@ def _central_rows(problem: Problem) -> Array:
 
 def _marginal(problem: Problem, norms: NormSet, fixed: Array) -> Screen:
     sizes = np.abs(tamed(problem).values - problem.layout.exog @ fixed)
-    scale = _bulk_scale(norms.e, np.square(sizes), 0)
+    scale = _low_scale(np.square(sizes))
     factors = [np.eye(term.dim) for term in problem.terms]
     return Screen(problem, norms, factors, scale, 1.0 * (sizes < _FIRST_CUT * scale))
 
@@ -111,40 +110,59 @@ def _conditional(problem: Problem, norms: NormSet, central: Array) -> Screen:
             factors.append(screen.factors[t] * steps)
             squares = np.square(sizes / middles[:, None]).sum(0)
             middle = _quantile(squares)
-            screen.block_weights[t][informed] = middle / np.maximum(squares, middle)
+            screen.block_weights[t][informed] = np.square(middle / np.maximum(squares, middle))
         screen.rescale(factors, sigma)
         if np.abs(_log_deviations(screen) - before).max() < _ROUGHLY_SETTLED:
             break
     return screen
 
 
-def _settle(screen: Screen) -> Screen:
-    """Reweight by the norms themselves, until the variances stay where they are.
+def _tighten(screen: Screen, central: Array) -> Screen:
+    """Cut too deep on purpose, so that the variances approach the bulk's from below.
 
-    The first sweeps cut too deep on purpose. A scale that starts above the bulk's takes in the
-    nearest outliers and grows without end, while one from below stops at the gap.
+    From above they would take in the nearest outliers and grow without end.
     """
+    norms = screen.norms
+    for _ in range(_TIGHT_SWEEPS):
+        screen.solve()
+        squares = np.square(screen.studentised[central & screen.informed])
+        scale = _low_scale(squares)
+        screen.row_weights = central * norms.e.weight(screen.row_sizes() / scale)
+        for t, scores in enumerate(screen.scores):
+            scale = _low_scale(scores.squares[scores.rank > 0], scores.rank[scores.rank > 0])
+            cut = special.chdtri(len(scores.values), _TIGHT_TAIL) * scale**2
+            screen.block_weights[t] = 1.0 * (scores.squares < cut)
+        _update_variances(screen, _bulk_scale(norms.e, squares))
+    return screen
+
+
+def _settle(screen: Screen, central: Array) -> Screen:
+    """Reweight by the norms themselves, until the variances stay where they are."""
     norms, reconsidered = screen.norms, 0
     for sweep in range(_MOST_SWEEPS):
-        before, steps = _log_deviations(screen), 0 if sweep < _TIGHT_SWEEPS else _SCALE_STEPS
+        before, solved = _log_deviations(screen), screen.factors
         screen.solve()
-        sigma = _bulk_scale(norms.e, np.square(screen.studentised[screen.informed]), steps)
-        screen.row_weights, factors = norms.e.weight(screen.row_sizes() / sigma), []
-        for t, scores in enumerate(screen.scores):
-            dim, ranks = len(scores.values), scores.rank[scores.rank > 0]
-            scale = _bulk_scale(norms.b[t], scores.squares[scores.rank > 0], steps, dim, ranks)
-            weights = block_weight(norms.b[t], scores.squares / scale**2, dim)[0]
-            step = _scoring_step(scores, weights, norms.b[t].size_ratio(dim), sigma)
-            screen.block_weights[t] = weights
-            factors.append(screen.factors[t] @ step)
-        solved = screen.factors
-        screen.rescale(factors, sigma)
-        if steps and np.abs(_log_deviations(screen) - before).max() < _SETTLED:
+        # While good blocks are cut, they would follow their rows with remote predictors.
+        admitted = central | (sweep >= _TIGHT_SWEEPS)
+        sigma = _bulk_scale(norms.e, np.square(screen.studentised[admitted & screen.informed]))
+        screen.row_weights = admitted * norms.e.weight(screen.row_sizes() / sigma)
+        screen.block_weights = list(map(screen.weigh_blocks, range(len(solved))))
+        _update_variances(screen, sigma)
+        if admitted.all() and np.abs(_log_deviations(screen) - before).max() < _SETTLED:
             screen.factors, reconsidered = solved, reconsidered + 1
             if reconsidered > _MOST_RECONSIDERED or not reconsider(screen):
                 return screen
     screen.solve()
     return screen
+
+
+def _update_variances(screen: Screen, sigma: float) -> None:
+    terms = zip(screen.factors, screen.scores, screen.block_weights, screen.norms.b, strict=True)
+    factors = [
+        factor @ _scoring_step(scores, weights, norm.size_ratio(len(factor)), sigma)
+        for factor, scores, weights, norm in terms
+    ]
+    screen.rescale(factors, sigma)
 
 
 def _scoring_step(scores: BlockScores, weights: Array, kappa: float, sigma: float) -> Array:
@@ -159,20 +177,23 @@ def _scoring_step(scores: BlockScores, weights: Array, kappa: float, sigma: floa
     return axes * np.sqrt(np.maximum(sizes, _LONGEST_FALL))
 
 
-def _bulk_scale(
-    norm: Kernel, squares: Array, steps: int, dim: int = 1, ranks: Array | None = None
-) -> float:
-    """Return the scale of the nearest 70%, after some steps towards the norm's lowest root."""
-    every = max(len(squares) // 20_000, 1)
-    squares, ranks = squares[::every], np.ones(1) if ranks is None else ranks[::every]
-    medians = special.chdtri(np.arange(1, dim + 1), 0.5)[np.clip(ranks, 1, dim).astype(int) - 1]
+def _low_scale(squares: Array, ranks: Array | None = None) -> float:
+    """Return the scale that is right if 30% of the chi-squared values are remote, or else low."""
+    degrees = np.ones(1, int) if ranks is None else ranks.astype(int)
+    medians = special.chdtri(np.arange(1, degrees.max(initial=1) + 1), 0.5)[degrees - 1]
     # A low quantile of a few values is too often near 0 by chance, so they start higher.
     share = min(_LOW_SHARE + _FEW / (len(squares) + 1), 0.5)
-    variance = _quantile(squares / medians, share)
-    for _ in range(steps if len(squares) else 0):
-        weights = block_weight(norm, squares / variance, dim)[0]
-        variance = weights @ squares / (norm.size_ratio(dim) * (weights * ranks).sum()) + 1e-280
-    return float(np.sqrt(variance))
+    return float(np.sqrt(_quantile(squares / medians, share)))
+
+
+def _bulk_scale(norm: Kernel, squares: Array) -> float:
+    """Return the lowest root of the norm's scale equation that keeps about half of the values."""
+    squares = squares[:: max(len(squares) // 20_000, 1)]
+    scale, sizes = _low_scale(squares), np.sqrt(squares)
+    for _ in range(_SCALE_STEPS if len(squares) else 0):
+        weights = norm.weight(sizes / scale)
+        scale = float(np.sqrt(weights @ squares / (norm.kappa(1) * weights.sum()))) + 1e-140
+    return scale
 
 
 def _quantile(values: Array, share: float = 0.5) -> float:
@@ -210,7 +231,7 @@ def _spread(screen: Screen, central: Array) -> float:
 def _differ(one: Screen, two: Screen) -> bool:
     """Say whether two screens reject different things, and so have different estimates."""
     fixed, pair = one.problem.layout.fixed, (one, two)
-    far = [[s.far_rows(), *map(s.far_blocks, range(len(s.scores)))] for s in pair]
+    far = [[s.far_rows(), *s.far_blocks()] for s in pair]
     if all(np.sum(a != b) <= max(1, _OTHER_SHARE * len(a)) for a, b in zip(*far, strict=True)):
         return False
     moved = np.linalg.norm(one.unknowns[fixed] - two.unknowns[fixed]) / min(one.sigma, two.sigma)
