@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._common.design import Array
 from .._fit.clusters import one_clustering
 from .._inference.deletion_measures import ClusterDeletion, RowDeletion
 from .base import BaseResults
@@ -59,8 +60,17 @@ class DiagnosticMethods(BaseResults):
     def _row_deletion(self) -> RowDeletion:
         return RowDeletion(self._fit)
 
+    @property
+    def rejected(self) -> Array:
+        """Whether the fit leaves each row out, alone or with its group. Only "RSEmm" does so."""
+        nobs, absent = self._fit.design.nobs, self._fit.absent
+        return np.zeros(nobs, bool) if absent is None else absent.copy()
+
     def outliers(self, threshold: float = 0.7) -> pd.DataFrame:
         """List the rows and groups that the fit downweights, the lowest weight first.
+
+        Under ``setting="RSEmm"``, weight 0 means rejected. A rejected group is listed once, and its
+        rows are not.
 
         Parameters
         ----------

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common.design import Array
+from .._estimator.rejection.absent import rows_of
 from .._fit.record import Fit
 from .._spec.terms.block_terms import BlockLabels
 
@@ -27,12 +28,18 @@ def outlier_table(fit: Fit, threshold: float) -> pd.DataFrame:
         }
 
     spec, estimates = fit.spec, fit.estimates
-    pieces = [low("row", "Residual", "", spec.row_labels, fit.row_weights, fit.standardised)]
-    for term, weights, own in zip(spec.terms, fit.block_weights, estimates.spherical, strict=True):
+    rows, rejection = fit.row_weights, estimates.rejection
+    if rejection:  # a rejected group stands for its rows
+        rows = np.where(rows_of(fit.design, rejection.blocks), 1, rows)
+    pieces = [low("row", "Residual", "", spec.row_labels, rows, fit.standardised)]
+    for t, term in enumerate(spec.terms):
+        weights, own = fit.block_weights[t], estimates.spherical[t]
         effects: Any = ", ".join(term.columns)
         if isinstance(term, BlockLabels) and term.pooled:
             effects = np.repeat(term.effects, term.grouping.n_levels)
         sizes = (own[0] if len(own) == 1 else np.linalg.norm(own, axis=0)) / estimates.sigma
+        if rejection:
+            sizes = np.where(rejection.blocks[t], rejection.distances[t], sizes)
         pieces.append(low("group", term.group, effects, term.levels, weights, sizes))
     if (eta := fit.method.design_weights) is not None:
         pieces.append(low("leverage", "Design", "", spec.row_labels, eta, fit.standardised))

@@ -93,7 +93,7 @@ def _scale_default(setting: str, effect: Kernel) -> Kernel:
     return _matched(effect, 1) if setting == "RSEa" else kernel(Squared(effect.norm))
 
 
-def _rejecting(dim: int, df: float) -> Kernel:
+def rejecting_norm(dim: int, df: float) -> Kernel:
     """Return RSEmm's norm for units of this size, whose covariance has `df` degrees of freedom.
 
     The weight reaches 0 at a quantile of Hotelling's distribution. At that of chi-squared, a few
@@ -149,9 +149,9 @@ def resolve_norms(
         )
 
     if setting == "RSEmm":
-        e = e or _rejecting(1, counts[0] / 2)  # the random effects may use up half of the rows
+        e = e or rejecting_norm(1, counts[0] / 2)  # the random effects may use up half of the rows
         sizes = zip(given_b, dims, counts[1:], strict=True)
-        b = tuple(norm or _rejecting(dim, count - 1) for norm, dim, count in sizes)
+        b = tuple(norm or rejecting_norm(dim, count - 1) for norm, dim, count in sizes)
         sigma_b = tuple(norm or effect for norm, effect in zip(given_sigma_b, b, strict=True))
         return NormSet(e, sigma_e or e, b, sigma_b, setting)
 

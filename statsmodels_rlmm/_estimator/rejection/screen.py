@@ -25,6 +25,9 @@ from ..weights import block_weight
 _LEAST_ROW_WEIGHT = 1e-8  # with none, a fixed effect whose rows are all dropped is undetermined
 _LEAST_BLOCK_WEIGHT = 1e-10  # far less, so that a block without a penalty follows its rows
 _LEAST_VARIANCE = 0.05  # times the sampling variance; at 0 a remote block could not be fitted
+# Times the step of a rounded response. With less, a search fits half of the rows exactly and takes
+# those that are one step off for outliers.
+_LEAST_STEPS = 0.5
 _UNINFORMED = 1e-6  # a share of the information below which a distance is rounding error
 
 
@@ -49,14 +52,17 @@ class Screen:
         r and t, in the units of the response.
     informed : ndarray
         The rows that the others predict at all.
+    least_scale : float
+        The floor of the scale by which a search judges the rows of a rounded response.
     """
 
     def __init__(
         self, problem: Problem, norms: NormSet, factors: list[Array], sigma: float, rows: Array
     ) -> None:
         self.problem, self.norms, self.values = problem, norms, tamed(problem).values
-        self.row_weights = rows
+        self.row_weights, self.unknowns = rows, np.zeros(problem.layout.size)
         self.block_weights = [np.ones(term.positions.shape[1]) for term in problem.terms]
+        self.least_scale = _LEAST_STEPS * _resolution(problem)
         self.rescale(factors, sigma)
 
     def rescale(self, factors: list[Array], sigma: float) -> None:
@@ -112,6 +118,17 @@ class Screen:
 
     def far_blocks(self) -> list[Array]:
         return [self.weigh_blocks(t) == 0 for t in range(len(self.scores))]
+
+
+def _resolution(problem: Problem) -> float:
+    """Return the step to which most of the response is rounded, or 0."""
+    sample = slice(None, None, max(problem.layout.nobs // 2000, 1))
+    values, counts = np.unique(problem.design.endog[sample], return_counts=True)
+    repeated = counts > 1
+    if repeated.sum() < 3 or counts[repeated].sum() < counts.sum() / 2:
+        return 0.0
+    weight = 1 if problem.root_weights is None else np.median(problem.root_weights[sample])
+    return float(weight * np.diff(values[repeated]).min())
 
 
 def _block_scores(inverse: Array, weights: Array, effects: Array) -> BlockScores:

@@ -16,7 +16,7 @@ from ..._solver import blocks
 from ...norms._kernel import Kernel
 from ...norms._settings import NormSet
 from ..design_weights import continuous_columns
-from ..estimates import Estimates, to_working
+from ..estimates import Estimates, WorkingState, to_working
 from ..problem import Problem
 from ..starts.reml import tamed
 from ..starts.s_estimate import m_scale, quick_s_estimate
@@ -45,7 +45,8 @@ def find_bulk(
     problem: Problem, norms: NormSet, rng: np.random.Generator, given: Estimates | Array | None
 ) -> tuple[Screen, int]:
     """Return the best screen, and the number of distinct ones. `given` replaces both starts."""
-    central = _central_rows(problem)
+    central = central_rows(problem.design.exog)
+    central = complete_rank(problem.layout.exog, central, rng.permutation(len(central)))
     if given is not None:
         return _settle(_tighten(_given(problem, norms, given), central), central), 1
     fixed = quick_s_estimate(problem.layout.exog[central], tamed(problem).values[central], rng)
@@ -54,27 +55,33 @@ def find_bulk(
     return min(screens, key=lambda screen: _spread(screen, central)), 1 + _differ(*screens)
 
 
-def _central_rows(problem: Problem) -> Array:
+def central_rows(exog: Array) -> Array:
     """Return the rows that are remote in no continuous predictor."""
-    exog = problem.design.exog
     sample, remoteness = slice(None, None, max(len(exog) // 2000, 1)), np.zeros(len(exog))
     for j in continuous_columns(exog[sample]):
         column = bulk = exog[sample, j]
         for _ in range(2):  # the first median and deviation are inflated by the remote rows
-            centre = np.median(bulk)
-            reach = _REMOTE * np.median(np.abs(bulk - centre)) / _QUARTILE
+            centre = np.partition(bulk, len(bulk) // 2)[len(bulk) // 2]
+            reach = _REMOTE * _quantile(np.abs(bulk - centre)) / _QUARTILE
             bulk = column[np.abs(column - centre) <= reach]
-        if reach > 0:
+        if reach > 1e-100:
             np.maximum(remoteness, np.abs(exog[:, j] - centre) / reach, out=remoteness)
-    central = remoteness <= max(1, np.quantile(remoteness, 1 - _MOST_REMOTE))
-    return complete_rank(problem.layout.exog, central, remoteness)
+    return remoteness <= max(1, _quantile(remoteness, 1 - _MOST_REMOTE))
 
 
 def _marginal(problem: Problem, norms: NormSet, fixed: Array) -> Screen:
     sizes = np.abs(tamed(problem).values - problem.layout.exog @ fixed)
-    scale = _low_scale(np.square(sizes))
+    screen = _blank(problem, norms)
+    scale = max(_low_scale(np.square(sizes)), screen.least_scale)
+    screen.row_weights = 1.0 * (sizes < _FIRST_CUT * scale)
+    screen.rescale(screen.factors, scale)
+    return screen
+
+
+def _blank(problem: Problem, norms: NormSet) -> Screen:
     factors = [np.eye(term.dim) for term in problem.terms]
-    return Screen(problem, norms, factors, scale, 1.0 * (sizes < _FIRST_CUT * scale))
+    rows = np.ones(problem.layout.nobs)
+    return Screen(problem, norms, factors, float(problem.response.spread), rows)
 
 
 def _given(problem: Problem, norms: NormSet, start: Estimates | Array) -> Screen:
@@ -90,12 +97,13 @@ def _given(problem: Problem, norms: NormSet, start: Estimates | Array) -> Screen
 
 def _conditional(problem: Problem, norms: NormSet, central: Array) -> Screen:
     """Reweight by ``min(1, median / size)**2``, with medians for all the scales."""
-    factors = [np.eye(term.dim) for term in problem.terms]
-    screen = Screen(problem, norms, factors, float(problem.response.spread), 1.0 * central)
+    screen = _blank(problem, norms)
+    screen.row_weights *= central
     for _ in range(_MOST_SWEEPS):
-        before = _log_deviations(screen)
+        before = _logs(screen)
         screen.solve()
         middle = _quantile(np.abs(screen.studentised[central & screen.informed]))
+        middle = max(middle, _QUARTILE * screen.least_scale)
         screen.row_weights = central * np.square(middle / np.maximum(screen.row_sizes(), middle))
         sigma, factors = middle / _QUARTILE, []
         for t, scores in enumerate(screen.scores):
@@ -112,7 +120,7 @@ def _conditional(problem: Problem, norms: NormSet, central: Array) -> Screen:
             middle = _quantile(squares)
             screen.block_weights[t][informed] = np.square(middle / np.maximum(squares, middle))
         screen.rescale(factors, sigma)
-        if np.abs(_log_deviations(screen) - before).max() < _ROUGHLY_SETTLED:
+        if np.abs(_logs(screen) - before).max() < _ROUGHLY_SETTLED:
             break
     return screen
 
@@ -126,13 +134,13 @@ def _tighten(screen: Screen, central: Array) -> Screen:
     for _ in range(_TIGHT_SWEEPS):
         screen.solve()
         squares = np.square(screen.studentised[central & screen.informed])
-        scale = _low_scale(squares)
+        scale = max(_low_scale(squares), screen.least_scale)
         screen.row_weights = central * norms.e.weight(screen.row_sizes() / scale)
         for t, scores in enumerate(screen.scores):
             scale = _low_scale(scores.squares[scores.rank > 0], scores.rank[scores.rank > 0])
             cut = special.chdtri(len(scores.values), _TIGHT_TAIL) * scale**2
             screen.block_weights[t] = 1.0 * (scores.squares < cut)
-        _update_variances(screen, _bulk_scale(norms.e, squares))
+        _update_variances(screen, bulk_scale(norms.e, squares, screen.least_scale))
     return screen
 
 
@@ -140,17 +148,18 @@ def _settle(screen: Screen, central: Array) -> Screen:
     """Reweight by the norms themselves, until the variances stay where they are."""
     norms, reconsidered = screen.norms, 0
     for sweep in range(_MOST_SWEEPS):
-        before, solved = _log_deviations(screen), screen.factors
+        before, solved = _logs(screen), screen.factors
         screen.solve()
         # While good blocks are cut, they would follow their rows with remote predictors.
         admitted = central | (sweep >= _TIGHT_SWEEPS)
-        sigma = _bulk_scale(norms.e, np.square(screen.studentised[admitted & screen.informed]))
+        squares = np.square(screen.studentised[admitted & screen.informed])
+        sigma = bulk_scale(norms.e, squares, screen.least_scale)
         screen.row_weights = admitted * norms.e.weight(screen.row_sizes() / sigma)
         screen.block_weights = list(map(screen.weigh_blocks, range(len(solved))))
         _update_variances(screen, sigma)
-        if admitted.all() and np.abs(_log_deviations(screen) - before).max() < _SETTLED:
+        if admitted.all() and np.abs(_logs(screen) - before).max() < _SETTLED:
             screen.factors, reconsidered = solved, reconsidered + 1
-            if reconsidered > _MOST_RECONSIDERED or not reconsider(screen):
+            if reconsidered > _MOST_RECONSIDERED or not reconsider(screen, central):
                 return screen
     screen.solve()
     return screen
@@ -186,13 +195,14 @@ def _low_scale(squares: Array, ranks: Array | None = None) -> float:
     return float(np.sqrt(_quantile(squares / medians, share)))
 
 
-def _bulk_scale(norm: Kernel, squares: Array) -> float:
+def bulk_scale(norm: Kernel, squares: Array, least: float = 0) -> float:
     """Return the lowest root of the norm's scale equation that keeps about half of the values."""
     squares = squares[:: max(len(squares) // 20_000, 1)]
-    scale, sizes = _low_scale(squares), np.sqrt(squares)
+    scale, sizes = max(_low_scale(squares), least), np.sqrt(squares)
     for _ in range(_SCALE_STEPS if len(squares) else 0):
         weights = norm.weight(sizes / scale)
-        scale = float(np.sqrt(weights @ squares / (norm.kappa(1) * weights.sum()))) + 1e-140
+        variance = weights @ squares / (norm.kappa(1) * weights.sum())
+        scale = max(float(np.sqrt(variance)), least, 1e-140)
     return scale
 
 
@@ -202,13 +212,17 @@ def _quantile(values: Array, share: float = 0.5) -> float:
     return max(float(np.partition(values, rank)[rank]), 1e-140) if len(values) else 1e-140
 
 
-def _log_deviations(screen: Screen) -> Array:
+def _logs(screen: Screen) -> Array:
+    return log_deviations(screen.problem, screen.state)
+
+
+def log_deviations(problem: Problem, state: WorkingState) -> Array:
     """Return the logs of sigma and of the conditional deviations of a block's estimate."""
     logs = [np.zeros(1)]
-    for term, factor in zip(screen.problem.terms, screen.factors, strict=True):
+    for term, factor in zip(problem.terms, state.factors, strict=True):
         covariance = factor @ factor.T + term.sampling_variance * np.eye(term.dim)
         logs.append(np.log(np.diag(np.linalg.cholesky(covariance))))
-    return np.log(screen.sigma) + np.concatenate(logs)
+    return np.log(state.sigma) + np.concatenate(logs)
 
 
 def _spread(screen: Screen, central: Array) -> float:
@@ -217,7 +231,7 @@ def _spread(screen: Screen, central: Array) -> float:
     That is the criterion of an S-estimate. Rows with remote predictors have no say, or they could
     buy a small scale with a wrong slope.
     """
-    problem, logs = screen.problem, _log_deviations(screen)[1:]
+    problem, logs = screen.problem, _logs(screen)[1:]
     counts = np.concatenate([np.full(w.dim, w.positions.shape[1]) for w in problem.terms])
     left = max(problem.layout.nobs - counts.sum(), problem.layout.nobs / 4)
     total = counts @ logs + left * np.log(m_scale(screen.studentised[central & screen.informed], 8))
@@ -235,4 +249,4 @@ def _differ(one: Screen, two: Screen) -> bool:
     if all(np.sum(a != b) <= max(1, _OTHER_SHARE * len(a)) for a, b in zip(*far, strict=True)):
         return False
     moved = np.linalg.norm(one.unknowns[fixed] - two.unknowns[fixed]) / min(one.sigma, two.sigma)
-    return bool(max(moved, *np.abs(_log_deviations(one) - _log_deviations(two))) > _APART)
+    return bool(max(moved, *np.abs(_logs(one) - _logs(two))) > _APART)

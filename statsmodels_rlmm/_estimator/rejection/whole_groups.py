@@ -16,14 +16,17 @@ from .screen import Screen
 # A group is bad as a whole from this share of its rows on. With less, scattered errors in 30% of
 # the rows would condemn groups of ten by chance.
 _WHOLE = 0.75
-_SUSPECT = 0.5  # from this share on, it is worth fitting a group on its own
-_MISFIT = 2.5  # the most mean square of that fit, or it would take leverage points for a slope
+_SUSPECT = 0.5  # from this share on, a remote group is a simpler reading than its rows
+_MISFIT = (
+    2.5  # the most mean square of a group's own fit, or leverage points would pass for a slope
+)
 
 
-def reconsider(screen: Screen) -> bool:
+def reconsider(screen: Screen, central: Array) -> bool:
     """Try the other reading of each doubtful block, and say whether any weights changed.
 
-    Reweighting cannot get from one reading to the other. The screen must be solved.
+    Reweighting cannot get from one reading to the other. The screen must be solved. `central`
+    marks the rows whose predictors are not remote.
     """
     problem, changed = screen.problem, False
     cut = screen.norms.e.rejection_point
@@ -34,7 +37,7 @@ def reconsider(screen: Screen) -> bool:
         free, dropped = screen.block_weights[t] == 0, screen.row_weights == 0
         sizes = np.bincount(block, minlength=count)[1:]
         shares = np.bincount(block, dropped, count)[1:] / sizes
-        doubtful = shares >= np.where(free, 1 - _WHOLE, _SUSPECT)
+        doubtful = shares > (1 - _WHOLE) * free
         rows = np.flatnonzero(np.append(False, doubtful)[block])
         if not len(rows):
             continue
@@ -58,7 +61,10 @@ def reconsider(screen: Screen) -> bool:
         loss = total(np.minimum(left**2, cut**2))
         better = loss + cut**2 < total(np.minimum(residuals**2, cut**2))
         remote = block_weight(screen.norms.b[t], np.square(fitted).sum(0), term.dim)[0] == 0
-        promoted = ~free & remote & better & (loss < _MISFIT * (sizes - term.dim))
+        # Or it is merely large, by the variance of a few groups, and its rows are not outliers.
+        large = ~remote & (total(dropped[rows] & ~central[rows]) == 0)
+        fits = better & (loss < _MISFIT * (sizes - term.dim))
+        promoted = ~free & fits & (large | (remote & (shares >= _SUSPECT)))
 
         screen.block_weights[t][demoted], screen.block_weights[t][promoted] = 1, 0
         switched = (demoted | promoted)[own]

@@ -1,0 +1,97 @@
+"""Tells whether gross errors have broken a fit that bounds their pull but keeps them.
+
+Two cheap signs are read from a sample of the fit's own residuals. Only if one shows does RSEmm's
+search run, and it must then find a bulk with a much smaller spread.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._common.design import Array
+from ...norms._settings import rejecting_norm, resolve_norms
+from ..estimates import Estimates, WorkingState, to_working
+from ..method import Method
+from ..problem import Problem, ZeroScaleError
+from .absent import rows_of
+from .screen import Screen
+from .search import bulk_scale, central_rows, find_bulk, log_deviations
+from .whole_groups import attribute
+
+_SAMPLE = 2000
+_MANY = 0.1  # the share of remote values that is a sign; t with 3 degrees of freedom has 4%
+_MANY_LEVERAGE = 0.02  # far fewer leverage points do the same harm
+_REMOTE = 0.85  # times RSEmm's cut, since a broken fit blurs the gap
+_TILT = 0.15  # the share of the central rows' squared residuals that their predictors explain
+# How many times the bulk's a standard deviation must be. 15% of gross errors do that to sigma. The
+# bulk of a few groups is often tighter by chance.
+_ROWS_INFLATED, _BLOCKS_INFLATED = 1.5, 2.0
+
+
+def mark_breakdown(problem: Problem, method: Method, estimates: Estimates) -> Estimates:
+    """Return the estimates, with `breakdown` set if gross errors have inflated a variance."""
+    if method.redescends or method.norms.e.is_linear:
+        return estimates
+    state = to_working(problem, estimates)
+    if not _shows_sign(problem, state, estimates):
+        return estimates
+    dims = [term.dim for term in problem.terms]
+    counts = [problem.layout.nobs, *(term.positions.shape[1] for term in problem.terms)]
+    norms = resolve_norms("RSEmm", None, None, None, None, [""] * len(dims), dims, counts)
+    try:
+        screen = find_bulk(problem, norms, np.random.default_rng(0), None)[0]
+    except (ZeroScaleError, np.linalg.LinAlgError):
+        return estimates
+    ratios = np.exp(log_deviations(problem, state) - log_deviations(problem, screen.state))
+    largest = np.maximum.reduceat(ratios, np.cumsum([0, 1, *dims[:-1]]))
+    limits = [_ROWS_INFLATED, *[_BLOCKS_INFLATED] * len(dims)]
+    inflated = (largest > limits) & _many_errors(screen)
+    if not inflated.any():
+        return estimates
+    return replace(estimates, breakdown=tuple((largest * inflated).tolist()))
+
+
+def _many_errors(screen: Screen) -> list[bool]:
+    """Say, for the rows and for each term, whether gross errors explain an inflated variance.
+
+    Variances that differ between the groups shrink the bulk too, but leave few of those.
+    """
+    design, rows, blocks = screen.problem.design, screen.far_rows(), screen.far_blocks()
+    single = rows & ~rows_of(design, attribute(design, rows, blocks))
+    gross = screen.row_sizes() > 2 * screen.norms.e.rejection_point * screen.sigma
+    leverage = single & gross & ~central_rows(design.exog)
+    many = single.mean() >= _MANY or leverage.mean() >= _MANY_LEVERAGE
+    return [many, *(far.mean() >= _MANY for far in blocks)]
+
+
+def _shows_sign(problem: Problem, state: WorkingState, estimates: Estimates) -> bool:
+    sample = _sample(problem.layout.nobs)
+    residuals = problem.residuals(state.factors, state.unknowns)[sample]
+    effects = [row for t in range(len(problem.terms)) for row in estimates.effects(t).T]
+    if any(_has_tight_bulk(values[_sample(len(values))]) for values in (residuals, *effects)):
+        return True
+    # Leverage points leave residuals that look normal, but they tilt the fit against the rest.
+    exog, central = problem.layout.exog[sample], central_rows(problem.design.exog[sample])
+    if central.all():
+        return False
+    exog, pulls = exog[central], np.clip(residuals[central] / state.sigma, -2, 2)
+    score = exog.T @ pulls
+    explained = score @ np.linalg.solve(exog.T @ exog + 1e-9 * np.eye(len(score)), score)
+    return bool(explained > _TILT * pulls @ pulls)
+
+
+def _sample(count: int) -> Array | slice:
+    """Return some positions at random, since an even step could meet one occasion only."""
+    return slice(None) if count <= _SAMPLE else np.random.default_rng(0).choice(count, _SAMPLE)
+
+
+def _has_tight_bulk(values: Array) -> bool:
+    """Say whether many values lie far from the shortest half, by the scale around that half."""
+    ordered, half = np.sort(values), len(values) // 2
+    first = int(np.argmin(ordered[half:] - ordered[: len(values) - half]))
+    sizes = np.abs(values - ordered[first : first + half + 1].mean())
+    norm = rejecting_norm(1, len(values) - 1)
+    cut = _REMOTE * norm.rejection_point * bulk_scale(norm, np.square(sizes))
+    return bool(np.mean(sizes > cut) >= _MANY)

@@ -1,0 +1,83 @@
+"""What a user is told about gross errors: those that RSEmm rejected, or that broke another fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._common.messages import listing
+from .record import Fit
+
+_DOUBTFUL = 0.35  # of the rows or of a factor's groups; beyond it, they are hardly errors
+_MINORITY = 0.5  # of the rows, rejected in any way
+
+
+def gross_error_warnings(fit: Fit) -> list[str]:
+    """Return the warnings, which the summary repeats."""
+    return [*_breakdown(fit), *_excess(fit)]
+
+
+def rejection_notes(fit: Fit) -> list[str]:
+    """Return the summary's account of what was rejected."""
+    rejection = fit.estimates.rejection
+    if rejection is None:
+        return []
+    parts = [
+        f"{len(labels)} of {count} groups of {name} ({listing(labels, 5)})"
+        for name, (labels, count) in _rejected_groups(fit).items()
+    ]
+    if count := rejection.n_single:
+        parts.append(f"{count} single row{'s' * (count > 1)}")
+    notes = ["No row or group was rejected."]
+    if parts:
+        notes = [
+            f"Rejected as gross errors: {', and '.join(parts)}. The estimates and standard errors "
+            f"rest on the other {fit.spec.nobs - rejection.n_absent} rows; see outliers()."
+        ]
+    if rejection.n_solutions > 1:
+        notes.append("The two starts ended apart; the one with the smaller robust spread was kept.")
+    return notes
+
+
+def _rejected_groups(fit: Fit) -> dict[str, tuple[list[object], int]]:
+    """Return the rejected labels and the number of levels, for each factor that has any."""
+    assert fit.estimates.rejection is not None
+    masks = [1.0 * blocks for blocks in fit.estimates.rejection.blocks]
+    return {
+        name: (frame.index[rejected].tolist(), len(frame))
+        for name, frame in fit.spec.labels.by_group(masks).items()
+        if (rejected := (frame.to_numpy() > 0).any(axis=1)).any()
+    }
+
+
+def _breakdown(fit: Fit) -> list[str]:
+    ratios = fit.estimates.breakdown
+    if not ratios:
+        return []
+    worst = int(np.argmax(ratios))
+    what = f"the groups of {fit.spec.terms[worst - 1].group!r}" if worst else "the rows"
+    return [
+        f"This fit may have broken down: its standard deviation for {what} is {ratios[worst]:.1f} "
+        "times that of most of them. So many gross errors, or so skewed a response, bias the fixed "
+        "effects too. Compare it with fit(setting='RSEmm'), which rejects gross errors."
+    ]
+
+
+def _excess(fit: Fit) -> list[str]:
+    rejection, nobs = fit.estimates.rejection, fit.spec.nobs
+    if rejection is None:
+        return []
+    shares = {
+        f"the groups of {name!r}": len(labels) / count
+        for name, (labels, count) in _rejected_groups(fit).items()
+    }
+    shares["the rows"] = rejection.n_single / (nobs - rejection.n_absent + rejection.n_single)
+    what = max(shares, key=shares.__getitem__)
+    if (share := shares[what]) <= _DOUBTFUL:
+        what, share = "the rows", rejection.n_absent / nobs
+        if share <= _MINORITY:
+            return []
+    return [
+        f"RSEmm rejected {share:.0%} of {what}, so the model itself is in doubt: the fit describes "
+        "only the rest. Look in outliers() for what they share, such as a missing predictor, "
+        "unequal variances or a skewed response."
+    ]
