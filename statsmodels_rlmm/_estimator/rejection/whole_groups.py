@@ -16,7 +16,7 @@ from .screen import Screen
 # A group is bad as a whole from this share of its rows on. With less, scattered errors in 30% of
 # the rows would condemn groups of ten by chance.
 _WHOLE = 0.75
-_SUSPECT = 0.5  # from this share on, a remote group is a simpler reading than its rows
+_SUSPECT = 0.5  # the share of its rows from which even leverage points speak for a bad group
 _MISFIT = (
     2.5  # the most mean square of a group's own fit, or leverage points would pass for a slope
 )
@@ -54,17 +54,18 @@ def reconsider(screen: Screen, central: Array) -> bool:
         # A block without a penalty may have followed its bad rows, and dropped the good ones.
         ordinary = dropped[rows] & (partial**2 < cut**2 * (1 + np.square(columns).sum(0)) / 2)
         demoted = free & (total(ordinary) > (1 - _WHOLE) * sizes)
-        # A block with one may have dropped the rows that show it to be remote.
+        # A block with one may have dropped the rows that show it to be large.
         gram = total(blocks.outer(columns, columns)) + 1e-8 * blocks.identity(term.dim)
         fitted = blocks.apply(blocks.invert(gram)[0], total(columns * partial))
         left = partial - (columns * fitted[:, own]).sum(0)
         loss = total(np.minimum(left**2, cut**2))
         better = loss + cut**2 < total(np.minimum(residuals**2, cut**2))
         remote = block_weight(screen.norms.b[t], np.square(fitted).sum(0), term.dim)[0] == 0
-        # Or it is merely large, by the variance of a few groups, and its rows are not outliers.
-        large = ~remote & (total(dropped[rows] & ~central[rows]) == 0)
         fits = better & (loss < _MISFIT * (sizes - term.dim))
-        promoted = ~free & fits & (large | (remote & (shares >= _SUSPECT)))
+        # One wrong row is a simpler reading than a remote block. So are a few leverage points.
+        simpler = ~remote | (total(dropped[rows]) > 1)
+        simpler &= (total(dropped[rows] & ~central[rows]) == 0) | (shares >= _SUSPECT)
+        promoted = ~free & fits & simpler
 
         screen.block_weights[t][demoted], screen.block_weights[t][promoted] = 1, 0
         switched = (demoted | promoted)[own]
