@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import patsy
+
 
 def formula_info(data: Any) -> Any:
     """Return the formula metadata of a model's `data`, or None."""
@@ -38,3 +40,15 @@ class Refusals:
                 if name in names.split():
                     raise AttributeError(f"{type(self).__name__} has no {name}. {advice}")
             return object.__getattribute__(self, name)  # for the error that led here
+
+
+class PicklableTerm(patsy.Term):
+    """A term for the results of `t_test_pairwise`. With patsy's own they could not be saved."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return patsy.Term, ([_Factor(factor.code) for factor in self.factors],)
+
+
+class _Factor(patsy.EvalFactor):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return patsy.EvalFactor, (self.code,)

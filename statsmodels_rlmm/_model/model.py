@@ -41,16 +41,18 @@ class RobustMixedLM(Conventions):
         intercept, unless `exog_vc` is given.
     exog_vc : VCSpec, optional
         Variance components, each with one matrix per group in the sorted order of the labels.
+    use_sqrt : bool
+        Accepted for code written for MixedLM, and without effect.
+    missing : {"none", "drop", "raise"}
+        With "drop", rows with a missing value in any input are left out. Otherwise a missing
+        value is an error.
     weights : array_like, optional
         Prior weights: a row's error variance is ``scale / weight``. Rows with weight zero are
         left out.
     offset : array_like, optional
         A known part of the mean.
-    missing : {"none", "drop", "raise"}
-        With "drop", rows with a missing value in any input are left out. Otherwise a missing
-        value is an error.
-    use_sqrt, formula
-        Accepted for code written for MixedLM, and without effect.
+    formula : str, optional
+        Without effect. statsmodels' tools pass it when they build a model again.
 
     Attributes
     ----------
@@ -75,11 +77,11 @@ class RobustMixedLM(Conventions):
         groups: Any,
         exog_re: Any = None,
         exog_vc: Any = None,
+        use_sqrt: bool = True,
+        missing: str = "none",
         *,
         weights: Any = None,
         offset: Any = None,
-        missing: str = "none",
-        use_sqrt: bool = True,
         formula: str | None = None,
     ) -> None:
         if isinstance(groups, SameModel):
@@ -132,13 +134,13 @@ class RobustMixedLM(Conventions):
         re_formula: str | None = None,
         vc_formula: Mapping[str, str] | None = None,
         subset: Any = None,
+        use_sparse: bool = False,
+        missing: str = "drop",
         *,
         groups: Any = None,
         weights: Any = None,
         offset: Any = None,
-        missing: str = "drop",
         eval_env: Any = 0,
-        use_sparse: bool = False,
     ) -> RobustMixedLM:
         """Build a model from a formula, in lme4's spelling or in MixedLM's.
 
@@ -158,6 +160,11 @@ class RobustMixedLM(Conventions):
             Instead of bar terms: variance components by name, evaluated within each group.
         subset : array_like or str, optional
             The rows to use, as a boolean mask, a boolean column's name or index labels.
+        use_sparse : bool
+            Accepted for code written for MixedLM. The random effects are always sparse.
+        missing : {"drop", "raise", "none"}
+            With "drop", rows with a missing value in any input are left out. Otherwise a
+            missing value is an error.
         groups : str or array_like, optional
             Instead of bar terms: the group labels, or the name of their column.
         weights : str or array_like, optional
@@ -165,14 +172,9 @@ class RobustMixedLM(Conventions):
             are left out.
         offset : str or array_like, optional
             A known part of the mean. A named column is also read from new data in predictions.
-        missing : {"drop", "raise", "none"}
-            With "drop", rows with a missing value in any input are left out. Otherwise a
-            missing value is an error.
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find names that are not columns: that many frames above the caller, or in
             the given namespace. With -1, only NumPy (as ``np``) and patsy's functions are known.
-        use_sparse : bool
-            Accepted for code written for MixedLM. The random effects are always sparse.
 
         Returns
         -------
@@ -258,13 +260,13 @@ def rlmm(
     re_formula: str | None = None,
     vc_formula: Mapping[str, str] | None = None,
     subset: Any = None,
+    use_sparse: bool = False,
+    missing: str = "drop",
     *,
     groups: Any = None,
     weights: Any = None,
     offset: Any = None,
-    missing: str = "drop",
     eval_env: Any = 0,
-    use_sparse: bool = False,
 ) -> RobustMixedLM:
     return RobustMixedLM.from_formula(
         formula,

@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from .._common.compat import Refusals
 from .._common.design import Array
+from .._common.options import check_choice
 from .._estimator.shapes import shape_of
 from .._fit.components import component_table
 from .._fit.covariance import Covariance
@@ -24,6 +25,7 @@ class BaseResults(Refusals, LikelihoodModelResults):
     _REFUSED = {  # noqa: RUF012
         "bse_re params_object": "Use variance_components(std_err=True).",
         "profile_re": "Use conf_int_variances(), or bootstrap().",
+        "ssr mse_resid": "This needs OLS. Use anova(results), or results.plot_diagnostics().",
         "hist": "Use n_iter, or fit(disp=True).",
         "bsejac bsejhj covjac covjhj hessv score_obsv": (
             "Use get_robustcov_results() or, for a classical fit, mixedlm_derivatives(results)."
@@ -71,8 +73,8 @@ class BaseResults(Refusals, LikelihoodModelResults):
         ----------
         r_matrix : array_like, optional
             Contrasts, one in each row.
-        column : int or array_like, optional
-            The positions of some fixed effects.
+        column : int, str or array_like, optional
+            The positions or names of some fixed effects.
         scale : float, optional
             A residual variance, to which the covariance is rescaled from the fit's own `scale`.
         cov_p : array_like, optional
@@ -85,6 +87,10 @@ class BaseResults(Refusals, LikelihoodModelResults):
         DataFrame or ndarray
             The covariances.
         """
+        if np.asarray(column).dtype.kind == "U":
+            names = self._fit.spec.exog_names
+            find = np.vectorize(lambda name: names.index(check_choice("column", str(name), names)))
+            column = find(column)
         if cov_p is None:
             cov_p = self.cov_params_default * (1 if scale is None else scale / self.scale)
         return super().cov_params(r_matrix, column, None, np.asarray(cov_p), other)

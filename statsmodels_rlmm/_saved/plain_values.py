@@ -17,8 +17,10 @@ import pandas as pd
 from scipy import sparse
 
 BUILTIN = (type(None), bool, int, float, str, bytes)
-# pandas 2.2 renamed these frequencies. Every supported version reads the new names.
+# pandas 2.2 renamed these frequencies.
 _FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+if pd.Period("2000", "Y").freqstr.startswith("A"):
+    _FREQUENCIES = {new: old for old, new in _FREQUENCIES.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +140,8 @@ def _read_timestamp(text: str, zone: Any) -> pd.Timestamp:
 
 
 def _frequency(name: str) -> str:
-    return re.sub(r"(?<![A-Za-z-])[A-Z](?![A-Za-z])", lambda m: _FREQUENCIES.get(m[0], m[0]), name)
+    """Spell a frequency, such as "2min" or "Y-DEC", as the installed pandas does."""
+    return re.sub("[A-Za-z]+", lambda unit: _FREQUENCIES.get(unit[0], unit[0]), name, count=1)
 
 
 # By tag: the type, its arguments, and its constructor from them.
