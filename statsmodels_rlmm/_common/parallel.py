@@ -6,20 +6,17 @@ The batches are fixed in advance, every replicate has its own seed, and BLAS has
 from __future__ import annotations
 
 import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .options import check_flag, check_rng
+from .threads import one_thread
 
 T = TypeVar("T")
-_BAR_DELAY = 2.0  # seconds before a bar appears
-
-_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+BAR_DELAY = 2.0  # seconds before a bar appears
 
 
 def replicate(
@@ -61,13 +58,13 @@ def run_batches(
     is_integer = isinstance(n_jobs, int | np.integer) and not isinstance(n_jobs, bool)
     if n_jobs is not None and (not is_integer or n_jobs == 0):
         raise ValueError(f"n_jobs must be a positive integer, or -1 for all cores, not {n_jobs!r}.")
-    shown = check_flag("progress", progress) and _is_watched()
+    shown = check_flag("progress", progress) and is_watched()
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     pool = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")
     batches = (range(k, min(k + batch, count)) for k in range(0, count, batch))
     results: list[T] = []
-    bar = tqdm(total=count, unit="fit", delay=_BAR_DELAY, leave=False, disable=not shown)
-    with bar, _one_thread():
+    bar = tqdm(total=count, unit="fit", delay=BAR_DELAY, leave=False, disable=not shown)
+    with bar, one_thread():
         for done in pool(joblib.delayed(_run)(task, numbers) for numbers in batches):
             results += done
             bar.update(len(done))
@@ -81,35 +78,11 @@ def _seeded(
 
 
 def _run(task: Callable[[range], Iterable[T]], numbers: range) -> list[T]:
-    with _one_thread():
+    with one_thread():
         return list(task(numbers))
 
 
-def _is_watched() -> bool:
+def is_watched() -> bool:
     """Say whether the error stream goes to a terminal or a notebook."""
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return in_notebook or getattr(sys.stderr, "isatty", bool)()
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. The limit is the process's, so the last user lifts it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_thread_pools().limit(limits=1))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._common.design import Array
+from .._common.threads import share
 from .._solver import Factorization, Gram, blocks, cross_products
 from ..norms._kernel import Kernel
 from .method import Method
@@ -55,13 +56,16 @@ class EffectsEquation:
     ) -> None:
         self.regression, layout, eta = regression, regression.layout, method.design_weights
         self.psi, self.slope = np.empty((2, layout.nobs))
-        for rows in blocks.chunks(layout.nobs):
+
+        def fill(rows: slice) -> None:
             standardised = residuals[rows] / sigma
             weight, slope = method.norms.e.weight_and_slope(standardised)
             if eta is not None:
                 weight, slope = weight * eta[rows], slope * eta[rows]
             psi = np.multiply(weight, standardised, out=self.psi[rows])
             self.slope[rows] = curvature.of_rows(weight, slope, psi, rows)
+
+        share(fill, blocks.chunks(layout.nobs))
         self.force, self.penalties = np.zeros(layout.size), []
         for place, t in zip(layout.positions, regression.part_terms, strict=True):
             effects, gamma = unknowns[place] / sigma, method.penalty_ratio(t, len(place))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._common.design import Array
 from .._common.messages import listing, warn
+from .._common.threads import own_threads
 from .._estimator.automatic import choose, collapsed_terms
 from .._estimator.consistency.methods import lineariser_of
 from .._estimator.design_weights import mcd_weights
@@ -25,10 +26,14 @@ from .._solver import CoreTooLargeError
 from .._solver.ordering import MAX_CORE
 from .._spec.data.values import numbers
 from .._spec.specification import Specification
+from .progress import shown_progress
 from .record import Fit
 from .zero_scale import explain_zero_scale, warn_of_ties
 
 Start = Fit | Ransac | str | np.ndarray | None
+
+_THREADED_ROWS = 50_000  # with fewer, handing work to a thread costs what it saves
+_THREADED_CORE = 300  # a larger dense core makes better use of BLAS's own threads
 
 
 def run(
@@ -44,10 +49,11 @@ def run(
     if isinstance(start, np.ndarray) and (start.shape != (count,) or not np.isfinite(start).all()):
         raise ValueError(f"start_params needs a finite value for each of {count} fixed effects.")
     given = _earlier_estimates(spec, start) if isinstance(start, Fit) else start
-    with explained(spec):
-        problem = Problem(spec.design, method.solver)
+    with explained(spec), shown_progress(disp) as progress, ExitStack() as stack:
+        problem, collapsed = Problem(spec.design, method.solver), []
         method = replace(method, solver=problem.layout.solver)
-        progress, collapsed = _report if disp else None, []
+        if spec.nobs > _THREADED_ROWS and problem.layout.n_core < _THREADED_CORE:
+            stack.enter_context(own_threads())
         if method.name == "auto":
             method, estimates, record = choose(problem, method, given, rng, progress)
         else:
@@ -173,7 +179,3 @@ def _earlier_estimates(spec: Specification, earlier: Fit) -> Estimates:
     pairs = zip(earlier.spec.terms, spec.terms, strict=True)
     same_blocks = all(a.levels.equals(b.levels) for a, b in pairs)
     return earlier.estimates if same_blocks else replace(earlier.estimates, spherical=())
-
-
-def _report(iteration: int, sigma: float, step: float) -> None:
-    print(f"Iteration {iteration:3d}: sigma = {sigma:<10.6g} step = {step:.1e}", flush=True)

@@ -100,7 +100,7 @@ class Notebook(io.StringIO):
     ],
 )
 def test_the_bar_is_for_people_who_want_it(monkeypatch, stream, progress, shown):
-    monkeypatch.setattr(parallel, "_BAR_DELAY", 0)
+    monkeypatch.setattr(parallel, "BAR_DELAY", 0)
     monkeypatch.setattr(sys, "stderr", stream())
     replicate(uniforms, 3, rng=0, progress=progress)
     assert ("0/3" in sys.stderr.getvalue()) == shown

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._common.design import Array
+from ..._common.threads import share
 from ..._solver import blocks
 from ...norms._kernel import Kernel
 from .block_tau import block_tau
@@ -143,8 +144,11 @@ def _interpolate(features: Array, anchors: Array, values: Array) -> Array:
     rhs[:count] = values.reshape(-1, count).T
     coefficients = np.linalg.lstsq(system, rhs, rcond=1e-12)[0]
     result = points @ coefficients[count:-1] + coefficients[-1]
-    for part in blocks.chunks(len(points), count):
+
+    def add(part: slice) -> None:
         cubes = cdist(points[part], centres, "sqeuclidean")
         cubes *= np.sqrt(cubes)
         result[part] += cubes @ coefficients[:count]
+
+    share(add, blocks.chunks(len(points), count))
     return np.ascontiguousarray(result.T).reshape(shape)

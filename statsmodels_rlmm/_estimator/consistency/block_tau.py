@@ -7,10 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from ..._common.design import Array
+from ..._common.threads import share
 from ..._solver import blocks
 from ...norms._kernel import Kernel
 from ..weights import variance_weights
 from .quadrature import rule
+
+_DISTANCES = np.linspace(0, 20, 2001)
+_FAR_SHARE = 4  # at most about one node in this many lies beyond the flat part
 
 
 class BlockTau:
@@ -28,6 +32,12 @@ class BlockTau:
         self._pairs = left, right = np.triu_indices(3 * dim)
         self._products = features[left] * features[right]
         self._weighted = (self._products * self._mass).T.copy()
+        # Up to this distance both weights are constant, as they are at most nodes.
+        weights = np.array(variance_weights(scale, _DISTANCES, dim))
+        varies = np.abs(weights - weights[:, :1]).max(0) > 1e-14
+        self._flat = _DISTANCES[varies.argmax() - 1] if varies.any() else 0.0
+        self._flat_weights = weights[:, 0] * (self._flat > 0)
+        self._totals = self._weighted.sum(0)
 
     def solve(self, loadings: Array, start: Array, tol: float) -> Array:
         """Iterate from `start`, (count, dim, dim), for ``t = loadings @ features``."""
@@ -53,11 +63,20 @@ class BlockTau:
         form = loadings.swapaxes(1, 2) @ precision @ loadings
         coefficients = form[:, left, right] * np.where(left == right, 1, 2)
         moments = np.empty_like(form)
-        for part in blocks.chunks(len(loadings), len(self._mass)):
+        flat_shape, flat_size = self._flat_weights
+
+        def fill(part: slice) -> None:
             distances = coefficients[part] @ self._products
-            shape, size = variance_weights(self._scale, distances, self._dim)
-            sums = (shape @ self._weighted) / (size @ self._mass)[:, None]
+            far = np.flatnonzero(distances > (self._flat or -np.inf))
+            shape, size = variance_weights(self._scale, distances.take(far), self._dim)
+            excess = np.zeros(distances.shape)
+            excess.ravel()[far] = shape - flat_shape
+            sums = excess @ self._weighted + flat_shape * self._totals
+            excess.ravel()[far] = size - flat_size
+            sums /= (excess @ self._mass + flat_size)[:, None]
             moments[part, left, right] = moments[part, right, left] = sums
+
+        share(fill, blocks.chunks(len(loadings), len(self._mass) // _FAR_SHARE))
         return loadings @ moments @ loadings.swapaxes(1, 2)
 
 

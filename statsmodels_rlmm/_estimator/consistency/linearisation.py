@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._common.design import Array
+from ..._common.threads import share, together
 from ..._solver import (
     COMPLEX_STEP,
     Factorization,
@@ -42,8 +43,8 @@ class Linearised:
 class Calibration:
     """The costly part of tau and T. It changes slowly, so it serves nearby factors too."""
 
-    tau: Array
     dof: float
+    tau: Array
     ratios: list[Array | None]  # per term, T_k in the frame where DASvar's T_k is the identity
 
     def tau_ratio(self, linearised: Linearised) -> float:
@@ -141,18 +142,31 @@ class Lineariser:
 
     def calibrate(self, linearised: Linearised, tol: float = 1e-9) -> Calibration:
         """Compute tau and T, the latter to within `tol`."""
+        norms = self.method.norms
+
+        def ratios() -> list[Array | None]:
+            return [
+                None if b.is_linear and sigma_b.is_linear else self._block_ratio(linearised, t, tol)
+                for t, (b, sigma_b) in enumerate(zip(norms.b, norms.sigma_b, strict=True))
+            ]
+
+        return Calibration(linearised.dof, *together(lambda: self._tau(linearised), ratios))
+
+    def _tau(self, linearised: Linearised) -> Array:
         norms, eta = self.method.norms, self.method.design_weights
-        leverage, spread = self.split(linearised.inverse().row_forms())
-        if eta is not None:
-            leverage *= eta
-        variance = 1 - 2 * self._lambda * leverage + spread
-        if not (norms.e.is_linear and norms.sigma_e.is_linear):
-            variance = self._row_variance(variance, leverage, spread)
-        ratios = [
-            None if b.is_linear and sigma_b.is_linear else self._block_ratio(linearised, t, tol)
-            for t, (b, sigma_b) in enumerate(zip(norms.b, norms.sigma_b, strict=True))
-        ]
-        return Calibration(np.sqrt(np.maximum(variance, 1e-14)), linearised.dof, ratios)
+        forms, tau = linearised.inverse().row_forms(), np.empty(self.problem.layout.nobs)
+
+        def fill(rows: slice) -> None:
+            leverage, spread = self.split(forms[rows])
+            if eta is not None:
+                leverage *= eta[rows]
+            variance = 1 - 2 * self._lambda * leverage + spread
+            if not (norms.e.is_linear and norms.sigma_e.is_linear):
+                variance = self._row_variance(variance, leverage, spread)
+            np.sqrt(np.maximum(variance, 1e-14), out=tau[rows])
+
+        share(fill, blocks.chunks(len(tau), 2))
+        return tau
 
     def _row_variance(self, variance: Array, leverage: Array, spread: Array) -> Array:
         """Return ``tau**2``, given each residual's variance ``1 - 2 lambda a + v``, a and v."""

@@ -42,7 +42,9 @@ class DAStau(Lineariser):
     def _row_variance(self, variance: Array, leverage: Array, spread: Array) -> Array:
         norms, noise = self.method.norms, np.sqrt(np.maximum(spread - self._nu * leverage**2, 0))
         ratio = scalar_tau(norms.e, norms.sigma_e, self.method.integration)
-        variance *= ratio(leverage, noise, self._tabulated)
+        variance *= ratio(
+            leverage, noise, self._tabulated or self.problem.layout.nobs > len(leverage)
+        )
         return np.minimum(variance, 1)
 
     def _block_ratio(self, linearised: Linearised, index: int, tol: float) -> Array | None:

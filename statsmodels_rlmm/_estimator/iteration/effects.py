@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._common.design import Array
-from ..._solver import blocks
+from ..._common.threads import share, together
+from ..._solver import Factorization, blocks
 from ..equations import LEAST_CURVATURE, Curvature, EffectsEquation
 from ..method import Method
 from ..problem import Regression
@@ -80,28 +81,22 @@ class Effects:
     def step(self, factors: Sequence[Array], sigma: float) -> tuple[float, float]:
         """Take one step. Return its root mean square and its largest entry, in units of sigma."""
         least, old = self._least_curvature(), self.residuals
-        equation = self._linearise(sigma, least)
-        system = equation.system(factors)
+        equation, system, score = self._linearise(factors, sigma, least)
         if least < 0 and not system.positive:
-            equation = self._linearise(sigma, _LEAST_SHARE)
-            system = equation.system(factors)
-        shift = None
-        if factors is not self.factors:
-            shift = self.regression.residuals(factors, self.unknowns)
-            shift -= old
-            shift /= sigma
-        self.change = change = system.solve(equation.score(factors, shift))
+            equation, system, score = self._linearise(factors, sigma, _LEAST_SHARE)
+        self.change = change = system.solve(score)
         self.unknowns = self.unknowns + sigma * change
         self.residuals, self.factors = self.regression.residuals(factors, self.unknowns), factors
         self.force = equation.force + equation.penalise(change)
-        squares, largest = float(change @ change), float(np.abs(change).max())
-        for part in blocks.chunks(len(old)):
-            moved = (self.residuals[part] - old[part]) / sigma
-            self.psi[part] = equation.psi[part] + equation.slope[part] * moved
-            squares += moved @ moved
-            largest = max(largest, moved.max(), -moved.min())
-        self.distance = float(np.sqrt(squares / (len(old) + len(change))))
-        return self.distance, largest
+
+        def predict(rows: slice) -> tuple[float, float]:
+            moved = (self.residuals[rows] - old[rows]) / sigma
+            self.psi[rows] = equation.psi[rows] + equation.slope[rows] * moved
+            return moved @ moved, max(moved.max(), -moved.min())
+
+        squares, largest = zip(*share(predict, blocks.chunks(len(old))), strict=True)
+        self.distance = float(np.sqrt((change @ change + sum(squares)) / (len(old) + len(change))))
+        return self.distance, float(max(np.abs(change).max(), *largest))
 
     def adopt(self, other: Effects, rows: Array, places: Array) -> None:
         """Take over the state of `other`, which solved for some rows and unknowns."""
@@ -123,8 +118,20 @@ class Effects:
             return -np.inf
         return min(max(self.caution, self.distance, _LEAST_SHARE), 1)
 
-    def _linearise(self, sigma: float, least: float) -> EffectsEquation:
-        blend = _Blend(self.psi, self.force, least)
-        return EffectsEquation(
-            self.regression, self.method, self.residuals, self.unknowns, sigma, blend
+    def _linearise(
+        self, factors: Sequence[Array], sigma: float, least: float
+    ) -> tuple[EffectsEquation, Factorization, Array]:
+        regression, blend = self.regression, _Blend(self.psi, self.force, least)
+        equation = EffectsEquation(
+            regression, self.method, self.residuals, self.unknowns, sigma, blend
         )
+
+        def score() -> Array:
+            if factors is self.factors:
+                return equation.score(factors)
+            shift = regression.residuals(factors, self.unknowns)
+            shift -= self.residuals
+            shift /= sigma
+            return equation.score(factors, shift)
+
+        return equation, *together(lambda: equation.system(factors), score)

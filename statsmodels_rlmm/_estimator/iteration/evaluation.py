@@ -18,6 +18,9 @@ _DIFFERENCE = 1e-5  # their step, in the coordinates' units
 _SHARE = 0.01  # the error of an exact evaluation, as a share of the last update
 _MOST_DRIFT = 0.3  # of the factors, before tau and T are calibrated again
 _DRIFT_PER_UPDATE = 30  # or sooner, once their error could hide the update
+_MANY_ROWS = 10_000  # beyond, calibrations are costly, and tau and T are interpolated anyway
+_LAST_DRIFT, _MOST_LAG = 1000, 1e-3  # so they may stay this many tolerances behind, up to this
+_FINAL_DRIFT = 5  # elsewhere, they are this close when the iteration ends
 _TOL_PER_DRIFT = 1 / 300  # a calibration need not be more accurate than it will stay
 
 
@@ -26,6 +29,9 @@ class Evaluator:
 
     def __init__(self, point: Iterate) -> None:
         self._point, self._exact = point, False
+
+    def is_calibrated(self, tol: float) -> bool:
+        return self._point.drift <= max(self._lag(tol), _FINAL_DRIFT * tol)
 
     def first(self) -> Update:
         self._point.solve_effects(_FIRST_TOL)
@@ -42,8 +48,8 @@ class Evaluator:
 
     def recalibrated(self, update: Update, tol: float) -> Update:
         """Return `update`, or a new one if tau and T were out of date."""
-        point = self._point
-        allowed = min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(update.values), tol))
+        point, lag = self._point, self._lag(tol)
+        allowed = min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(update.values), lag))
         if point.drift <= allowed:
             return update
         point.observe()
@@ -61,6 +67,10 @@ class Evaluator:
             columns.append(change[free] / step.sum())
         self._exactly(centre, _EXACT_TOL)
         return update, np.column_stack(columns)
+
+    def _lag(self, tol: float) -> float:
+        many = self._point.problem.layout.nobs > _MANY_ROWS
+        return max(tol, many * min(_LAST_DRIFT * tol, _MOST_LAG))
 
     def _exactly(self, target: Array, tol: float) -> Update:
         self._point.place(target)

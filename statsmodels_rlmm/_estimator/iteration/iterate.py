@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._common.design import Array
+from ..._common.threads import share
 from ..._solver import blocks
 from ..consistency.linearisation import Linearised, Lineariser
 from ..coordinates import Parametrisation, parametrise
@@ -135,13 +136,16 @@ class Iterate:
 
     def aim_sigma(self, newton: bool = True) -> None:
         """Set `sigma_step` to a Newton step, or to the fixed-point update."""
-        eta, tau, sides = self.method.design_weights, self._calibration.tau, np.zeros(4)
+        eta, tau = self.method.design_weights, self._calibration.tau
         sigma = self.sigma * self._calibration.tau_ratio(self._linearised)
-        for part in blocks.chunks(len(tau)):
-            mass = np.square(tau[part]) if eta is None else eta[part] * np.square(tau[part])
-            scaled = self.effects.residuals[part] / (sigma * tau[part])
-            sides += ScaleEquation(self.method.norms.sigma_e, scaled, mass).sides()
-        self.sigma_step = float(ScaleEquation.step(sides, newton))
+
+        def sides(rows: slice) -> Array:
+            mass = np.square(tau[rows]) if eta is None else eta[rows] * np.square(tau[rows])
+            scaled = self.effects.residuals[rows] / (sigma * tau[rows])
+            return ScaleEquation(self.method.norms.sigma_e, scaled, mass).sides()
+
+        total = np.add.reduce(share(sides, blocks.chunks(len(tau))))
+        self.sigma_step = float(ScaleEquation.step(total, newton))
 
     def move_sigma(self) -> None:
         self.x = np.append(self.x[0] + self.sigma_step, self.x[1:])

@@ -20,11 +20,10 @@ from .evaluation import Evaluator
 from .iterate import Iterate
 from .plain_updates import take_plain_updates
 
-Progress = Callable[[int, float, float], None]  # iteration, sigma, size of the step
+# Hears the number of each step, the point and the size of the step. True ends the iteration.
+Progress = Callable[[int, Iterate, float], bool | None]
 
-# At convergence, in multiples of the tolerance:
-_FINAL_DRIFT = 5  # how far the factors may be from where tau and T were calibrated
-_FINAL_CHANGE = 100  # and how much any one residual or effect may still move
+_FINAL_CHANGE = 100  # at convergence, no residual or effect moves by more tolerances than this
 
 
 def solve_robust(
@@ -52,10 +51,10 @@ def _accelerate(point: Iterate, progress: Progress | None) -> tuple[bool, int]:
         target[free] += broyden.step(update.values[free], units, boundary.fragile(update)[free])
         remaining, tol = point.size(update.values), point.method.tol + point.noise
         size = max(point.size(target - before), remaining)
-        if progress:
-            progress(n_iter, point.sigma, size)
+        if progress and progress(n_iter, point, size):
+            return False, n_iter
         boundary.collapse(target, update)
-        at_root = size < tol and point.drift < _FINAL_DRIFT * tol
+        at_root = size < tol and evaluator.is_calibrated(tol)
         if at_root and not boundary.release(target, update) and point.largest < _FINAL_CHANGE * tol:
             return True, n_iter
         previous, update = update, evaluator.at(target, remaining, tol, size <= tol)
