@@ -59,8 +59,7 @@ class Jacobian:
 
         linearised = lineariser.at(effects.factors)
         noise = lineariser.observe(linearised, effects.psi, effects.force)
-        if len(noise):
-            linearised = lineariser.at(effects.factors, noise)
+        linearised = lineariser.with_noise(linearised, noise)
         calibration = lineariser.calibrate(linearised)
         self._probes = np.array(
             [effects.hessian.solve(row) for row in self._gradients(linearised, calibration, noise)]
@@ -72,7 +71,7 @@ class Jacobian:
             if sigma != effects.sigma:
                 state = linearised, calibration
             else:
-                moved = lineariser.at(factors, noise)
+                moved = lineariser.with_noise(lineariser.at(factors), noise)
                 state = (
                     moved,
                     calibration if factors is effects.factors else lineariser.calibrate(moved),

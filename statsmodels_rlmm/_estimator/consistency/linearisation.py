@@ -34,6 +34,7 @@ from .block_ratios import BlockMoments
 class Linearised:
     """The linearisation at one value of the factors."""
 
+    factors: Sequence[Array]
     terms: list[BlockMoments]
     dof: float  # n minus the trace of the hat matrix
     inverse: Callable[[], SelectedInverse]  # of `Lineariser.system`
@@ -89,8 +90,7 @@ class Lineariser:
             return entries / self._lambda, entries * (self._nu / self._lambda**2)
         return entries.real / self._lambda, entries.imag / (-COMPLEX_STEP * self._lambda**2)
 
-    def at(self, factors: Sequence[Array], noise: Array | None = None) -> Linearised:
-        """Linearise. Only a method that observes its `noise` has a use for it."""
+    def at(self, factors: Sequence[Array]) -> Linearised:
         inverse = selected_inverse(self.system(factors), known_fixed=self.known_fixed)
         terms = []
         for entries in self.problem.inverse_blocks(inverse):
@@ -98,7 +98,7 @@ class Lineariser:
             terms.append(
                 BlockMoments(own, spread, (blocks.identity(len(own)) - own) + (spread - own))
             )
-        return Linearised(terms, self._dof(terms), lambda: inverse)
+        return Linearised(factors, terms, self._dof(terms), lambda: inverse)
 
     def noise_ratios(
         self, linearised: Linearised, psi: Array, force: Array
@@ -110,6 +110,10 @@ class Lineariser:
         """Return the `noise` of the given ``eta psi_e`` and ``gamma W u``."""
         ratios = self.noise_ratios(linearised, psi, force)
         return np.array([top.sum() / max(bottom.sum(), 1e-12) for top, bottom in ratios])
+
+    def with_noise(self, linearised: Linearised, noise: Array) -> Linearised:
+        """Return the linearisation for the variances that `observe` gave."""
+        return linearised
 
     def term_equation(
         self, linearised: Linearised, calibration: Calibration, term: int, effects: Array
@@ -142,15 +146,15 @@ class Lineariser:
 
     def calibrate(self, linearised: Linearised, tol: float = 1e-9) -> Calibration:
         """Compute tau and T, the latter to within `tol`."""
+        parts = together(lambda: self._tau(linearised), lambda: self.block_ratios(linearised, tol))
+        return Calibration(linearised.dof, *parts)
+
+    def block_ratios(self, linearised: Linearised, tol: float) -> list[Array | None]:
         norms = self.method.norms
-
-        def ratios() -> list[Array | None]:
-            return [
-                None if b.is_linear and sigma_b.is_linear else self._block_ratio(linearised, t, tol)
-                for t, (b, sigma_b) in enumerate(zip(norms.b, norms.sigma_b, strict=True))
-            ]
-
-        return Calibration(linearised.dof, *together(lambda: self._tau(linearised), ratios))
+        return [
+            None if b.is_linear and sigma_b.is_linear else self._block_ratio(linearised, t, tol)
+            for t, (b, sigma_b) in enumerate(zip(norms.b, norms.sigma_b, strict=True))
+        ]
 
     def _tau(self, linearised: Linearised) -> Array:
         norms, eta = self.method.norms, self.method.design_weights

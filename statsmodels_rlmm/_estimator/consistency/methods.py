@@ -77,23 +77,31 @@ class DASscore(DAStau):
 
     _tabulated = True
 
-    def at(self, factors: Sequence[Array], noise: Array | None = None) -> Linearised:
-        problem, noise = self.problem, self._noise if noise is None else noise
-        gram, penalties = self._perturbed(noise)
-        system = Factorization(problem.layout, gram, problem.by_part(factors), penalties)
-        inverse, terms = selected_inverse(system), []
-        for entries, pull in zip(problem.inverse_blocks(inverse), noise[1:], strict=True):
+    def at(self, factors: Sequence[Array]) -> Linearised:
+        """Find C alone, which takes no complex step. Until `with_noise`, T is least squares'."""
+        problem = self.problem
+        system = Factorization(problem.layout, self._grams[0], problem.by_part(factors))
+        inverse = selected_inverse(system)
+        terms = [
+            BlockMoments(own, own, blocks.identity(len(own)) - own)
+            for own in problem.inverse_blocks(inverse)
+        ]
+
+        def theoretical() -> SelectedInverse:
+            return inverse if self._is_multiple else selected_inverse(self.system(factors))
+
+        return Linearised(factors, terms, self._dof(terms), theoretical)
+
+    def with_noise(self, linearised: Linearised, noise: Array) -> Linearised:
+        problem, (gram, penalties), terms = self.problem, self._perturbed(noise), []
+        system = Factorization(problem.layout, gram, problem.by_part(linearised.factors), penalties)
+        inverses = problem.inverse_blocks(selected_inverse(system))
+        for entries, pull in zip(inverses, noise[1:], strict=True):
             own, spread = np.ascontiguousarray(entries.real), self.split(entries)[1]
             signal = blocks.identity(len(own)) - own
             others = spread - pull / self._lambda**2 * blocks.product(own, own)
             terms.append(BlockMoments(own, spread, blocks.product(signal, signal) + others))
-
-        def theoretical() -> SelectedInverse:
-            if self._is_multiple:
-                return replace(inverse, pattern=inverse.pattern.map(np.real))
-            return selected_inverse(self.system(factors))
-
-        return Linearised(terms, self._dof(terms), theoretical)
+        return replace(linearised, terms=terms)
 
     def noise_ratios(
         self, linearised: Linearised, psi: Array, force: Array

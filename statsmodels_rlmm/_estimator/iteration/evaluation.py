@@ -35,7 +35,6 @@ class Evaluator:
 
     def first(self) -> Update:
         self._point.solve_effects(_FIRST_TOL)
-        self._point.observe()
         return self._point.update()
 
     def at(self, target: Array, remaining: float, tol: float, is_final: bool) -> Update:
@@ -52,7 +51,6 @@ class Evaluator:
         allowed = min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(update.values), lag))
         if point.drift <= allowed:
             return update
-        point.observe()
         point.calibrate(max(_TOL_PER_DRIFT * point.drift, tol / 10))
         point.aim_sigma()
         return point.update()
@@ -76,5 +74,4 @@ class Evaluator:
         self._point.place(target)
         self._point.calibrate(tol)
         self._point.solve_effects(tol)
-        self._point.observe()
         return self._point.update()

@@ -61,13 +61,11 @@ class Iterate:
         self.problem, self.lineariser, self.method = problem, lineariser, lineariser.method
         coordinates = scoring_of if self.method.has_scores else parametrise
         self._terms: list[Parametrisation | Scoring] = [coordinates(term) for term in problem.terms]
-        self._observed: Array | None = None  # the variances of the pulls, if the method uses them
         self._cuts = np.cumsum([1, *(term.size for term in self._terms)])[:-1]
         self.logarithmic = np.hstack([False, *(term.logarithmic for term in self._terms)])
         self._locate(self.coordinates(start.sigma, start.factors))
         unknowns = self._rotated(start.unknowns, start.factors, self.factors)
         self.effects = Effects(problem, self.method, self.factors, unknowns)
-        self._staleness = 0.0
         self.calibrate(_FIRST_TOL)
         self.sigma_step, self.largest = 0.0, np.inf
 
@@ -77,9 +75,8 @@ class Iterate:
 
     @property
     def drift(self) -> float:
-        """How far the point has moved since tau and T were calibrated."""
-        moved = np.abs((self.x - self._calibrated_at) / self.units)[1:].max()
-        return max(float(moved), self._staleness)
+        """How far the factors have moved since tau and T were calibrated."""
+        return float(np.abs((self.x - self._calibrated_at) / self.units)[1:].max())
 
     @property
     def reliability(self) -> tuple[float, ...]:
@@ -110,10 +107,9 @@ class Iterate:
         self._calibrated_at = self.x
 
     def observe(self) -> None:
-        """Bring the observed variances of the pulls up to date, if the method uses them."""
-        observed = self.lineariser.observe(self._linearised, self.effects.psi, self.effects.force)
-        if len(observed):
-            self._observed, self._linearised = observed, self.lineariser.at(self.factors, observed)
+        """Take in the variances of the present pulls, if the method uses them."""
+        noise = self.lineariser.observe(self._linearised, self.effects.psi, self.effects.force)
+        self._linearised = self.lineariser.with_noise(self._linearised, noise)
 
     def solve_effects(self, tol: float) -> None:
         """Step until the effects move by less than `tol` and sigma is near its root."""
@@ -127,12 +123,14 @@ class Iterate:
             if abs(self.sigma_step) > _SIGMA_FAR:
                 self.move_sigma()
             elif typical < tol + self.noise:
-                return
+                break
             elif typical < _PROGRESS * lowest:
                 lowest, idle = typical, 0
             elif (idle := idle + 1) % _PATIENCE == 0:
                 effects.caution = min(max(_MORE_CAUTION * effects.caution, _FIRST_CAUTION), 1)
-        self.aim_sigma()
+        else:
+            self.aim_sigma()
+        self.observe()
 
     def aim_sigma(self, newton: bool = True) -> None:
         """Set `sigma_step` to a Newton step, or to the fixed-point update."""
@@ -165,14 +163,6 @@ class Iterate:
             moments = self._linearised.terms[t]
             values.append(term.update(piece, self.term_equation(t), moments))
             rates.append(term.rates(moments.signal))
-        now = self.lineariser.observe(self._linearised, self.effects.psi, self.effects.force)
-        if len(now):  # a term's variance of pulls matters in proportion to its signal
-            signals = [
-                1,
-                *(np.trace(each.signal) / len(each.signal) for each in self._linearised.terms),
-            ]
-            changes = 1 if self._observed is None else np.abs(now - self._observed) / (1 + now)
-            self._staleness = float(np.max(changes * np.abs(signals)))
         return Update(np.concatenate(values), np.concatenate(rates))
 
     def outcome(self) -> tuple[WorkingState, Array]:
@@ -202,4 +192,4 @@ class Iterate:
         self.noise = 1e-15 * max(float(np.square(u).sum()) / w.sampling_variance for u, w in sizes)
         if self.noise > _MOST_NOISE:
             raise ZeroScaleError("the fixed and random effects reproduce most values exactly")
-        self._linearised = self.lineariser.at(self.factors, self._observed)
+        self._linearised = self.lineariser.at(self.factors)

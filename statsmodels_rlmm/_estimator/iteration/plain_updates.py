@@ -29,6 +29,7 @@ def take_plain_updates(point: Iterate) -> None:
         point.move_sigma()
         if change < _SIGMA_FAR:
             factors = []
+            point.observe()
             for t, term in enumerate(point.problem.terms):
                 sides = point.term_equation(t)
                 updated = plain_update(point.factors[t], sides.observed, sides.expected)

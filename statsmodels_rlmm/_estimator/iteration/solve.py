@@ -27,11 +27,18 @@ _FINAL_CHANGE = 100  # at convergence, no residual or effect moves by more toler
 
 
 def solve_robust(
-    lineariser: Lineariser, problem: Problem, start: WorkingState, progress: Progress | None = None
+    lineariser: Lineariser,
+    problem: Problem,
+    start: WorkingState,
+    progress: Progress | None = None,
+    resumes: bool = False,
 ) -> Estimates:
-    """Iterate from `start`. The `lineariser` may come from another response on this design."""
+    """Iterate from `start`, which has already chosen its root if the fit `resumes`.
+
+    The `lineariser` may come from another response on this design.
+    """
     point = Iterate(lineariser, problem, start)
-    if point.method.has_several_roots(problem):
+    if point.method.has_several_roots(problem) and not resumes:
         take_plain_updates(point)
     converged, n_iter = _accelerate(point, progress)
     estimates = to_estimates(problem, *point.outcome(), converged, n_iter)
