@@ -23,7 +23,7 @@ class _Split:
 
     def __init__(self, spec: Specification, group: str, weights: Array | None) -> None:
         spec.require_data()
-        self.columns, self.codes = spec.design.exog.T, spec.groupings[group].codes
+        self.columns, self.codes = np.asarray(spec.design.exog).T, spec.groupings[group].codes
         weights = np.ones(spec.nobs) if weights is None else weights
         self.means = totals(self.columns * weights, self.codes) / np.bincount(self.codes, weights)
         self.noise = _ROUNDING * np.ptp(self.columns, axis=1)
@@ -72,7 +72,7 @@ def with_group_means(spec: Specification, group: str) -> tuple[Specification, di
     varying = np.flatnonzero(split.within & split.between).tolist()
     periods = set(filter(split.is_period, varying))
     varying.sort(key=periods.__contains__)
-    exog = np.hstack([spec.design.exog, split.means[varying][:, split.codes].T])
+    exog = np.hstack([split.columns.T, split.means[varying][:, split.codes].T])
     kept = [k for k in independent_columns(exog)[0] if k >= len(names)]
     added = [varying[k - len(names)] for k in kept]
     unit = np.eye(len(names) + len(added))

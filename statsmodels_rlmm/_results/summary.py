@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._common.design import Array
 from .._fit.covariance import Sandwich
+from .._fit.gross_errors import gross_error_warnings, rejection_notes
 from .._fit.record import Fit
 from .._fit.running import doubts, remarks
 from .._report.render import Summary, decimals
@@ -174,7 +175,8 @@ def _variances(results: RobustMixedLMResults, names: Sequence[str] | None) -> pd
 
 def _notes(results: RobustMixedLMResults) -> list[str]:
     fit = results._fit
-    notes = [f"Warning: {doubt}" for doubt in doubts(fit)] + remarks(fit)
+    notes = [f"Warning: {doubt}" for doubt in doubts(fit) + gross_error_warnings(fit)]
+    notes += rejection_notes(fit) + remarks(fit)
     if results.singular:
         notes.append("The fit is singular: a variance is 0, or a correlation is at its limit.")
     for labels, term in zip(fit.spec.terms, fit.spec.design.terms, strict=True):

@@ -96,7 +96,7 @@ def test_a_population_mean_is_a_contrast_and_a_new_group_has_its_variance(kind):
 
 def test_a_known_groups_degrees_of_freedom_match_its_variance():
     """In a balanced one-way design the prediction-error variance has a closed form."""
-    results = cases.model("dyestuff").fit_classical().get_robustcov_results("nonrobust", use_t=True)
+    results = cases.model("dyestuff").fit_classical(df_method="sandwich")
 
     def variance(sigma, factors):
         shrinkage = 1 / (1 + 5 * factors[0][0, 0] ** 2)

@@ -30,6 +30,7 @@ SIMPLE = "y ~ x + (1 | g)"
         ("(1 | g)", "wild", "robust"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:DASvar lost a variance")
 def test_replicates_are_separate_fits_of_the_simulated_responses(random, kind, refit):
     data, options = panel(slope_sd=1), {"weights": "w", "offset": "o"}
     results = rlmm(f"y ~ x + {random}", data, **options).fit("DASvar")
