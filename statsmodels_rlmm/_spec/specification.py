@@ -79,10 +79,15 @@ class Specification:
 
     @cached_property
     def frame(self) -> pd.DataFrame | None:
-        """The kept rows of the data; after loading, only of the columns that the model reads."""
-        if self.table is not None:
-            return self.table.frame(self.rows.positions)
-        return None if self.variables is None else self._frame_of(list(self.variables))
+        """The kept rows of the data; after loading, only of the columns that the model reads.
+
+        Index levels that the model reads are columns as well, for packages that look there alone.
+        """
+        if self.table is None:
+            return None if self.variables is None else self._frame_of(list(self.variables))
+        frame = self.table.frame(self.rows.positions)
+        read = [name for name in self.table.levels if name in (self.variables or ())]
+        return self._frame_of(read, frame) if read else frame
 
     @property
     def fixed_frame(self) -> pd.DataFrame:
@@ -90,11 +95,15 @@ class Specification:
         self.require_data()
         return self._frame_of(self.fixed.variables)
 
-    def _frame_of(self, names: list[str]) -> pd.DataFrame:
+    def _frame_of(self, names: list[str], others: pd.DataFrame | None = None) -> pd.DataFrame:
         variables = self.variables or {}
         columns = {name: variables[name] for name in names if variables[name].ndim == 1}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(self.nobs))
-        return frame.set_axis(self.row_labels)
+        if others is not None:
+            frame = pd.concat([frame, others.reset_index(drop=True)], axis=1)
+        # pandas refuses to group by a name that is both a level and a column.
+        labels = self.row_labels
+        return frame.set_axis(labels.set_names([None if n in frame else n for n in labels.names]))
 
     def require_data(self) -> None:
         if not self.has_data:
@@ -116,6 +125,8 @@ class Specification:
             column = self.rows.take(self.table.per_row(values, what))
         elif self.variables is not None and values in self.variables:
             column = self.variables[values]
+        elif values in self.row_labels.names:
+            column = as_column(self.row_labels.get_level_values(values), what)
         else:
             reason = "built from arrays" if self.variables is None else "saved without that column"
             raise ValueError(f"{what} names {values!r}, but the model was {reason}; pass values.")
@@ -143,10 +154,9 @@ class Specification:
         groups: Any = None,
         exog_re: Any = None,
         use_offset: bool = True,
-        transform: bool = True,
     ) -> NewRows:
         """Build the design of new rows; `groups` and `exog_re` serve models built from arrays."""
-        return new_rows(self, exog, include_re, groups, exog_re, use_offset, transform)
+        return new_rows(self, exog, include_re, groups, exog_re, use_offset)
 
     def without_data(self) -> Specification:
         """Discard everything that has an entry per row. Labels and `new_rows` still work."""

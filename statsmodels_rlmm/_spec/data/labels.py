@@ -8,9 +8,20 @@ import pandas as pd
 from ..._common.design import Array
 from .values import plain
 
+# Integers are counted, which is several times quicker than hashing them, unless they range over
+# more values than this for each row and the table of counts would outgrow the data.
+_SPREAD = 2
+
 
 def encode(column: pd.Series, declared_order: bool = False) -> tuple[Array, pd.Index]:
     """Code complete values by their sorted levels, or in a categorical's own order."""
+    if column.dtype == np.int64 and len(column):
+        values = column.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < _SPREAD * len(values):
+            places = values - low
+            used = np.bincount(places) > 0
+            return (np.cumsum(used) - 1)[places], pd.Index(np.flatnonzero(used) + low)
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, used = pd.factorize(column.cat.codes.to_numpy(), sort=True)
         levels = column.cat.categories[used]

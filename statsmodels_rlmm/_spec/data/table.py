@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..._common.design import Array
+from ..._common.messages import warn
+from .arrow import is_arrow, is_polars
 from .misreads import no_column
-from .values import as_column, is_polars
+from .values import as_column
 
 # From pandas 3 on, edits of the caller's frame do not reach a shallow copy.
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -19,9 +21,9 @@ _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 def is_table(data: Any) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
-    return isinstance(data, (pd.DataFrame, Mapping)) or (
-        is_polars(data) and not hasattr(data, "dtype")
-    )
+    if is_polars(data) or is_arrow(data):
+        return not (hasattr(data, "dtype") or hasattr(data, "type"))
+    return isinstance(data, (pd.DataFrame, Mapping))
 
 
 def take(values: Any, rows: Array | None) -> Any:
@@ -61,7 +63,7 @@ def in_order(values: Any, index: pd.Index, labelled: bool, what: str) -> Any:
 
 
 class Table:
-    """Columns by name, converted only when they are asked for."""
+    """Columns by name, converted only when they are asked for. Named index levels count too."""
 
     def __init__(self, data: Any) -> None:
         if not is_table(data):
@@ -73,13 +75,20 @@ class Table:
         self.extras: dict[str, Any] = {}
         if is_polars(data):
             self._data = data.collect() if hasattr(data, "collect") else data.clone()
+        elif is_arrow(data):
+            self._data = self._read_mapping(dict(zip(data.column_names, data.columns, strict=True)))
         elif isinstance(data, Mapping):
             self.labelled = any(isinstance(value, pd.Series) for value in data.values())
             self._data = self._read_mapping(data)
         else:
-            self._data = pd.DataFrame(data).copy(deep=not _COPY_ON_WRITE)
-        self.index: pd.Index = getattr(self._data, "index", pd.RangeIndex(len(self._data)))
-        self.columns = list(self._data.columns)
+            frame = data if type(data) is pd.DataFrame else pd.DataFrame(data)
+            self._data = frame.copy(deep=not _COPY_ON_WRITE)
+        self.index: pd.Index = (
+            pd.RangeIndex(len(self._data)) if is_polars(data) else self._data.index
+        )
+        own = list(self._data.columns) if is_polars(data) else self._data.columns.tolist()
+        self.levels = [n for n in self.index.names if isinstance(n, str) and n not in own]
+        self.columns = own + self.levels
 
     def _read_mapping(self, data: Mapping[str, Any]) -> pd.DataFrame:
         columns = {}
@@ -107,13 +116,19 @@ class Table:
             raise ValueError(no_column(name, self.columns))
         if self.columns.count(name) > 1:
             raise ValueError(f"The data has more than one column named {name!r}.")
-        return take(as_column(self._data[name], f"Column {name!r}"), None)
+        values = self.index.get_level_values(name) if name in self.levels else self._data[name]
+        return take(as_column(values, f"Column {name!r}"), None)
 
     def adopt(self, name: str, value: Any) -> None:
         """Treat a variable of the caller's as a column, if it has one entry per row."""
         kinds = (list, np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical)
         is_array = (isinstance(value, kinds) or is_polars(value)) and getattr(value, "shape", True)
-        if is_array and name not in self and len(value) == len(self.index):
+        if not is_array or len(value) != len(self.index):
+            return
+        if name in self.levels:
+            if np.ndim(value) == 1 and list(value) != self[name].tolist():
+                warn(f"{name!r} is taken from the data's index, not from your variable {name}.")
+        elif name not in self:
             if is_table(value):
                 value = Table(value).frame(None)
             value = value if np.ndim(value) == 2 else as_column(value, repr(name))

@@ -10,33 +10,42 @@ from pandas.api.types import infer_dtype
 
 from ..._common.design import Array
 from ..._common.messages import show
-from .misreads import warn_about_response
+from .arrow import from_arrow, from_polars, is_arrow, is_polars, without_arrow_encoding
+from .misreads import EXACT_INTEGERS, TIMES, date_in_text, warn_about_response
 
 _OBJECT_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 
 
-def is_polars(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] == "polars"
-
-
 def as_column(values: Any, what: str) -> pd.Series:
     """Read one value per row as a Series."""
+    if isinstance(values, pd.Series):
+        return without_arrow_encoding(values)
     if is_polars(values) and hasattr(values, "dtype"):
-        # Only an Enum's categories have a meaningful order.
-        if str(values.dtype).startswith("Enum"):
-            categories = values.dtype.categories.to_list()
-            return pd.Series(pd.Categorical(values.to_numpy(), categories), name=values.name)
-        return pd.Series(values.to_numpy(), name=values.name or None, copy=False)
+        return from_polars(values)
+    if is_arrow(values) and hasattr(values, "type"):
+        return from_arrow(values)
     if isinstance(values, (list, tuple, range)):
         nested = len(values) > 0 and isinstance(values[0], (list, np.ndarray))
-        values = np.asarray(values) if nested else pd.Series(values)
+        values = np.asarray(values) if nested else _from_list(values)
     if isinstance(values, pd.MultiIndex):
         values = values.to_flat_index()
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
     if np.ndim(values) != 1:
         raise ValueError(f"{what} must have one value per row, but has shape {np.shape(values)}.")
-    return values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
+    column = values if isinstance(values, pd.Series) else pd.Series(values, copy=False)
+    return without_arrow_encoding(column)
+
+
+def _from_list(values: Any) -> pd.Series:
+    column = pd.Series(values)
+    if column.dtype.kind == "f" and column.abs().max() >= EXACT_INTEGERS:
+        return pd.Series(values, dtype=object)  # a None has turned integers into floats
+    return column
+
+
+def named(column: pd.Series, name: str) -> pd.Series:
+    return column if column.name == name else column.rename(name)
 
 
 def plain(values: Any) -> Any:
@@ -49,7 +58,7 @@ def plain(values: Any) -> Any:
         if inferred == "boolean":
             kind = "b"
         elif inferred in _OBJECT_NUMBERS:
-            kind = "i" if inferred == "integer" else "f"
+            kind = "i" if inferred == "integer" or _are_long_ids(values, inferred) else "f"
     if kind not in "biuf":
         return values
     dtype = {"b": np.bool_, "f": np.float64}.get(kind, np.int64)
@@ -57,17 +66,33 @@ def plain(values: Any) -> Any:
         return values
     if values.hasnans:
         array = values.to_numpy(dtype=np.float64, na_value=np.nan)
-    elif dtype is np.int64 and len(values) and values.abs().max() >= 2**63:
+    elif dtype is np.int64 and len(values) and not -(2**63) <= values.min() <= values.max() < 2**63:
         return values
     else:
         array = values.to_numpy(dtype=dtype)
     return pd.Series(array, index=values.index, name=values.name, copy=False)
 
 
+def _are_long_ids(values: pd.Series, inferred: str) -> bool:
+    """Say whether these are whole decimals that floats would round, as databases' keys can be."""
+    if inferred != "decimal":
+        return False
+    known = values.dropna()
+    return known.abs().max() >= EXACT_INTEGERS and all(v == v.to_integral_value() for v in known)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Say whether a `plain` column holds numbers, which may be too large for NumPy's integers."""
+    if column.dtype == object:
+        return infer_dtype(column) in _OBJECT_NUMBERS
+    return column.dtype.kind in "iuf"
+
+
 def missing_rows(values: Any) -> Array:
     """Mark the rows that hold a missing value."""
-    if isinstance(values, pd.Series) and values.dtype.kind == "f":
-        values = plain(values)  # Nullable and Arrow floats tell NaN from null.
+    if isinstance(values, pd.Series):
+        # Nullable and Arrow floats tell NaN from null. The bare array spares building a Series.
+        values = (plain(values) if values.dtype.kind == "f" else values).array
     missing = np.asarray(pd.isna(values))
     return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
@@ -86,7 +111,7 @@ def numbers(values: Any, what: str) -> Array:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     values = plain(values)
-    if values.dtype.kind not in "biuf":
+    if values.dtype.kind != "b" and not is_numeric(values):
         raise ValueError(not_numeric(values, what))
     return values.to_numpy(dtype=np.float64)
 
@@ -94,9 +119,16 @@ def numbers(values: Any, what: str) -> Array:
 def not_numeric(values: pd.Series, what: str) -> str:
     """Explain why a column does not count as numbers, showing an offending value."""
     start = f"{what} must be numeric, but"
-    if values.dtype.kind in "mMc":
-        return f"{start} has type {values.dtype}. Convert it first, for a time to days, say."
+    if values.dtype.kind == "c":
+        return f"{start} has type {values.dtype}."
+    if values.dtype.kind in "mM" or infer_dtype(values) in TIMES:
+        return (
+            f"{start} holds dates or times. Convert it first, to days with "
+            "(x - x.min()).dt.days for example, or write C(x) for a factor."
+        )
     distinct = pd.Series(values.dropna().unique(), dtype=object)
+    if date := date_in_text(pd.Index(distinct)):
+        return f"{start} holds dates as text, such as {date!r}. Use pandas.to_datetime first."
     bad = distinct[pd.to_numeric(distinct.map(str), errors="coerce").isna()]
     if len(bad):
         return (
@@ -111,12 +143,11 @@ def not_numeric(values: pd.Series, what: str) -> str:
 
 
 def require_finite(values: Array, what: str) -> None:
-    finite = np.isfinite(values)
-    if not finite.all():
+    largest = np.maximum(values.max(initial=0), -values.min(initial=0))
+    if not np.isfinite(largest):
         kind = "infinite" if np.isinf(values).any() else "missing"
-        count = int((~finite).reshape(len(values), -1).any(axis=1).sum())
+        count = int((~np.isfinite(values)).reshape(len(values), -1).any(axis=1).sum())
         raise ValueError(f"{what} is {kind} in {count} of {len(values)} rows.")
-    largest = max(values.max(initial=0), -values.min(initial=0))
     if largest > 1e100:  # its square would come close to overflow
         raise ValueError(f"{what} holds {largest:.3g}. Is that a code for a missing value?")
 

@@ -12,6 +12,7 @@ import patsy
 from patsy.parse_formula import parse_formula
 
 from .. import limits
+from .arithmetic import Doubt, arithmetic_in
 from .errors import error_at
 from .hints import not_python
 
@@ -33,8 +34,13 @@ class _RefusedError(Exception):
     """Carries a message and the origin of the text that it is about."""
 
 
-def expand(text: str, start: int, end: int, expected: str, shown: str | None = None) -> Terms:
-    """Expand ``text[start:end]``. Errors quote `shown`, which has the same positions."""
+def expand(
+    text: str, start: int, end: int, expected: str, doubts: list[Doubt], shown: str | None = None
+) -> Terms:
+    """Expand ``text[start:end]``, adding to `doubts`.
+
+    Errors quote `shown`, which has the same positions.
+    """
     shown = shown or text
     code = "".join(" " if c.isspace() and c in "\n\r\f" else c for c in text[start:end])
     if not code.strip():
@@ -52,10 +58,13 @@ def expand(text: str, start: int, end: int, expected: str, shown: str | None = N
                 raise _RefusedError(message, term.factors[-1].origin)
             for factor in term.factors:
                 _check_code(factor)
+        doubts += arithmetic_in(tree)
     except _RefusedError as error:
         message, origin = error.args
     except patsy.PatsyError as error:
         message, origin = f"Cannot read the formula: {error.message}.", error.origin
+        if any(word in message for word in ("numbers besides", "positive integer", "interact")):
+            message += " Put arithmetic inside I(), as in I(x / 10)."
     except _UNREADABLE:
         message, origin = f"Cannot read this as {expected}.", None
     else:

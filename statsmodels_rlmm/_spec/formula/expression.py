@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from ..._common.messages import listing, show
 from ..data.labels import match
 from ..data.table import Table, take
-from ..data.values import as_column, not_numeric, numbers, plain
+from ..data.values import as_column, is_numeric, named, not_numeric, numbers, plain
 from . import hints
 from .code import (
     argument,
@@ -85,7 +85,7 @@ class Expression:
     def bind(cls, code: str, table: Table, namespace: Variables) -> Expression:
         """Look up each name in the data, then among the caller's variables."""
         variables, captured = [], {}
-        if "." in code and (hint := hints.unquoted_column(code, table.columns)):
+        if "." in code and (hint := hints.unquoted_column(code, table.columns, hints.DOTTED)):
             raise FormulaError(f"Cannot evaluate {code!r}. {hint}")
         for name, called in free_names(code):
             if not called and name in namespace:
@@ -185,9 +185,9 @@ class Expression:
             matrix = result if isinstance(result, pd.DataFrame) else np.asarray(result)
             levels = result.levels if isinstance(result, Indicators) else None
             return Value(numbers(matrix, what), None, levels)
-        column = plain(take(as_column(result, what), None)).rename(self.name)
-        if as_labels or column.dtype.kind in "bOUS":
-            return Value(column, contrast, levels)
+        column = plain(take(as_column(result, what), None))
+        if as_labels or (column.dtype.kind in "bOUS" and not is_numeric(column)):
+            return Value(named(column, self.name), contrast, levels)
         return Value(numbers(column, what)[:, None])
 
     def _own(self, variables: Variables) -> dict[str, Any]:

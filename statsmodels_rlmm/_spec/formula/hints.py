@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import keyword
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -10,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..data.misreads import no_column
+
+# A name such as x.pre, which Python would take for an attribute.
+DOTTED = r"[^\W\d]\w*(\.\w+)+"
 
 _FACTOR = "Write a factor as C(x)."
 _SPLINE = "Write a natural spline as cr(x, df=3, constraints='center'), a B-spline as bs(x, df=4)."
@@ -89,11 +93,15 @@ def not_python(code: str) -> str:
     return f"This is not a name or a Python expression. {hint}"
 
 
-def unquoted_column(text: str, columns: Iterable[Any]) -> str | None:
-    """Say how to write a column whose name is in the text, but is not one that Python can read."""
+def unquoted_column(text: str, columns: Iterable[Any], like: str = r".*[^\W\d].*") -> str | None:
+    """Say how to write a column whose name is in the text, but is not one that Python can read.
+
+    Only names `like` that pattern count: by default all but numbers.
+    """
     text = _STRINGS.sub("", text)
-    names = [n for n in columns if isinstance(n, str) and n in text and not n.isidentifier()]
+    names = [n for n in columns if isinstance(n, str) and n in text and re.fullmatch(like, n)]
     for name in sorted(names, key=len, reverse=True):
-        if not name.isdecimal() and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", text):
+        unreadable = keyword.iskeyword(name) or not name.isidentifier()
+        if unreadable and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text):
             return f"Write the column {name!r} as Q({name!r})."
     return None

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from .. import limits
 from .algebra import Terms, expand
+from .arithmetic import Doubt
 from .errors import error_at
 
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\|\||[][(){}|~,+'"`#-]""", re.DOTALL)
@@ -34,6 +36,7 @@ class Formula:
     fixed: Terms
     bars: tuple[Bar, ...]
     fixed_text: str
+    doubts: tuple[Doubt, ...]
 
 
 @dataclass
@@ -46,6 +49,7 @@ class _Mark:
     inside: list[_Mark]
 
 
+@lru_cache(maxsize=256)  # a simulation builds one model many times
 def parse_formula(text: str) -> Formula:
     """Parse ``response ~ fixed terms + (effects | group) + ...``."""
     marks = _scan(text)
@@ -55,9 +59,13 @@ def parse_formula(text: str) -> Formula:
         raise error_at("A formula needs exactly one '~', as in 'y ~ x + (1 | g)'.", text, place)
     tilde = tildes[0]
     _refuse_bars(text, [mark for mark in marks if mark.start < tilde.start])
-    response = [term for term in expand(text, 0, tilde.start, "a response") if term]
+    doubts: list[Doubt] = []
+    response = [term for term in expand(text, 0, tilde.start, "a response", doubts) if term]
     if len(response) != 1 or len(response[0]) != 1:
         raise error_at("Give one response; put arithmetic inside I().", text, 0, tilde.start)
+    left = text[: tilde.start].strip()
+    if doubts or any(mark.symbol in "+-" and mark.start < tilde.start for mark in marks):
+        doubts = [Doubt(f"The response {left!r} is read as {response[0][0]!r}. Write I({left}).")]
     if not text[tilde.end :].strip():
         raise error_at("Expected terms after '~'.", text, tilde.start)
 
@@ -66,7 +74,8 @@ def parse_formula(text: str) -> Formula:
     blanked = text
     fixed_text = ""
     for start, end in zip([tilde.end, *signs], [*signs, len(text)], strict=True):
-        found = _read_summand(text, start, end, [m for m in marks if start <= m.start < end])
+        inside = [mark for mark in marks if start <= mark.start < end]
+        found = _read_summand(text, start, end, inside, doubts)
         if found:
             blanked = blanked[:start] + " " * (end - start) + blanked[end:]
         else:
@@ -77,20 +86,20 @@ def parse_formula(text: str) -> Formula:
             raise error_at(message, text, start, end)
     fixed: Terms = ((),)
     if fixed_text.strip():
-        fixed = expand(blanked, tilde.end, len(text), "fixed terms", shown=text)
+        fixed = expand(blanked, tilde.end, len(text), "fixed terms", doubts, shown=text)
     fixed_text = fixed_text.strip().removeprefix("+").strip() or "1"
-    left = text[: tilde.start].strip()
-    return Formula(response[0][0], fixed, tuple(bars), f"{left} ~ {fixed_text}")
+    return Formula(response[0][0], fixed, tuple(bars), f"{left} ~ {fixed_text}", tuple(doubts))
 
 
-def parse_terms(text: str) -> Terms:
+def parse_terms(text: str, doubts: list[Doubt] | None = None) -> Terms:
     """Parse a one-sided formula, such as `re_formula`."""
     marks = _scan(text)
     _refuse_bars(text, marks)
     tildes = [mark for mark in marks if mark.symbol == "~"]
     if len(tildes) > 1 or (tildes and text[: tildes[0].start].strip()):
         raise error_at("This formula takes no response.", text, tildes[-1].start)
-    return expand(text, tildes[0].end if tildes else 0, len(text), "terms")
+    doubts = [] if doubts is None else doubts
+    return expand(text, tildes[0].end if tildes else 0, len(text), "terms", doubts)
 
 
 def _scan(text: str) -> list[_Mark]:
@@ -137,7 +146,9 @@ def _refuse_bars(text: str, marks: list[_Mark]) -> None:
             _refuse_bars(text, mark.inside)
 
 
-def _read_summand(text: str, start: int, end: int, marks: list[_Mark]) -> list[Bar]:
+def _read_summand(
+    text: str, start: int, end: int, marks: list[_Mark], doubts: list[Doubt]
+) -> list[Bar]:
     """Return the bar terms that a summand stands for; none if it is a fixed term."""
     if marks and marks[-1].symbol == "(" and not text[marks[-1].end : end].strip():
         bracket = marks[-1]
@@ -146,7 +157,7 @@ def _read_summand(text: str, start: int, end: int, marks: list[_Mark]) -> list[B
             bracket = bracket.inside[0]
         has_bar = any(mark.symbol in ("|", "||") for mark in bracket.inside)
         if has_bar and (not name or name in _HOM_BY_DEFAULT):
-            return _read_bar(text, name, bracket, text[start:end].strip().lstrip("+ "))
+            return _read_bar(text, name, bracket, text[start:end].strip().lstrip("+ "), doubts)
     _refuse_bars(text, marks)
     return []
 
@@ -156,7 +167,7 @@ def _fills(text: str, outer: _Mark) -> bool:
     return not (text[outer.start + 1 : inner.start] + text[inner.end : outer.end - 1]).strip()
 
 
-def _read_bar(text: str, name: str, bracket: _Mark, source: str) -> list[Bar]:
+def _read_bar(text: str, name: str, bracket: _Mark, source: str, doubts: list[Doubt]) -> list[Bar]:
     bar = next(mark for mark in bracket.inside if mark.symbol in ("|", "||"))
     _refuse_bars(text, [mark for mark in bracket.inside if mark is not bar])
     if bar.symbol == "||" and name not in ("", "diag"):
@@ -170,10 +181,12 @@ def _read_bar(text: str, name: str, bracket: _Mark, source: str) -> list[Bar]:
             message = "The only option is hom=True or hom=False, in diag(), cs() or ar1()."
             raise error_at(message, text, comma.start, end)
         hom, end = option[1].lower() == "true", comma.start
-    effects = expand(text, bracket.start + 1, bar.start, "effects before the bar, such as 1")
+    effects = expand(
+        text, bracket.start + 1, bar.start, "effects before the bar, such as 1", doubts
+    )
     if not effects:
         raise error_at("This term has no effects.", text, bracket.start, bar.start)
-    groupings = [g for g in expand(text, bar.end, end, "a grouping factor after the bar") if g]
+    groupings = [g for g in expand(text, bar.end, end, "a grouping factor after the bar", []) if g]
     if not groupings:
         raise error_at("Expected a grouping factor after the bar.", text, bar.end, end)
     return [Bar(source, effects, grouping, structure, hom) for grouping in groupings]

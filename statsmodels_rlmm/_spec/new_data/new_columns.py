@@ -8,12 +8,11 @@ import numpy as np
 
 from ..._common.design import Array
 from ..data.table import Table, is_table
-from ..data.values import numbers
 from ..formula.expression import Expression
 from ..terms.block_terms import BlockLabels
 from ..terms.coded_components import CodedComponent
 from ..terms.effect_labels import TermLabels
-from .new_rows import Reader
+from .new_rows import Reader, read_exog_re
 
 
 def new_columns(labels: TermLabels, exog: Any, exog_re: Any, n: int) -> list[Array] | None:
@@ -30,9 +29,7 @@ def new_columns(labels: TermLabels, exog: Any, exog_re: Any, n: int) -> list[Arr
         elif exog_re is None:
             return None
         else:
-            matrix = numbers(np.asarray(exog_re), "exog_re").reshape(n, -1)
-            if matrix.shape[1] <= labels.picks.max():
-                raise ValueError(f"exog_re needs the model's columns {list(labels.effects)}.")
+            matrix = read_exog_re(exog_re, labels, _table(exog, n))
         matrix = matrix[:, labels.picks]
         return list(matrix.T[..., None]) if labels.pooled else [matrix]
     if isinstance(labels, CodedComponent) and all(all(p.coding.values()) for p in labels.pieces):
@@ -44,8 +41,12 @@ def new_columns(labels: TermLabels, exog: Any, exog_re: Any, n: int) -> list[Arr
 
 
 def _reader(expressions: list[Expression], exog: Any, n: int) -> Reader | None:
-    table = Table(exog if is_table(exog) else {"": np.empty((n, 0))})
+    table = _table(exog, n)
     if any(name not in table for expression in expressions for name in expression.variables):
         return None
     reader = Reader(table, expressions, {})
     return reader if reader.n else None
+
+
+def _table(exog: Any, n: int) -> Table:
+    return Table(exog if is_table(exog) else {"": np.empty((n, 0))})

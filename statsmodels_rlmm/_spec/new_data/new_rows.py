@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..._common.design import Array
-from ..data.table import Table, is_table, take
-from ..data.values import as_column, is_polars, missing_rows, numbers, plain
+from ..._common.messages import listing, warn
+from ..data.arrow import is_polars
+from ..data.table import Table, in_order, is_table, take
+from ..data.values import as_column, missing_rows, numbers, plain
 from ..formula.expression import Expression
 from ..formula.learning import apply, check
 from ..terms.block_terms import BlockLabels
@@ -109,8 +112,6 @@ class Reader:
             matrix = labels.basis.matrix(self.variables, self.n)
         elif "exog_re" in self.given:
             matrix = self.given["exog_re"]
-            if matrix.shape[1] <= labels.picks.max():
-                raise ValueError(f"exog_re needs the model's columns {list(labels.effects)}.")
         else:
             raise ValueError("The random effects were given as an array, so pass the new exog_re.")
         matrix = matrix[:, labels.picks]
@@ -148,13 +149,7 @@ def pack(rows: NewRows) -> Array:
 
 
 def new_rows(
-    spec: Specification,
-    exog: Any,
-    include_re: bool,
-    groups: Any,
-    exog_re: Any,
-    use_offset: bool,
-    transform: bool = True,
+    spec: Specification, exog: Any, include_re: bool, groups: Any, exog_re: Any, use_offset: bool
 ) -> NewRows:
     """Build new rows from a frame, dict or Series of variables, or from a model matrix."""
     if isinstance(exog, np.ndarray) and exog.dtype.names == _PACKED and not include_re:
@@ -164,8 +159,8 @@ def new_rows(
         )
     fixed, random = spec.fixed, spec.labels
     exog = without_series(exog, fixed)
-    by_formula = transform and fixed.basis is not None and is_table(exog)
-    matrix = None if by_formula else _read_matrix(exog, fixed)
+    by_formula = fixed.basis is not None and is_table(exog)
+    matrix = None if by_formula else _read_matrix(exog, fixed, spec.formula)
     table = Table(exog if matrix is None or is_table(exog) else {"": matrix})
 
     given = {}
@@ -178,8 +173,8 @@ def new_rows(
                 "A model with bar terms reads the new rows' groups from their columns."
             )
         given["groups"] = table.per_row(groups, "groups")
-    if exog_re is not None:
-        given["exog_re"] = numbers(np.asarray(exog_re), "exog_re").reshape(len(table.index), -1)
+    if exog_re is not None and random.terms:
+        given["exog_re"] = read_exog_re(exog_re, random.terms[0], table)
     if by_formula and use_offset and spec.offset_name:
         given["offset"] = table.per_row(spec.offset_name, "the offset")
     if matrix is not None:
@@ -223,15 +218,46 @@ def without_series(exog: Any, fixed: Fixed) -> Any:
     return exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
 
 
-def _read_matrix(exog: Any, fixed: Fixed) -> Array:
+def read_exog_re(exog_re: Any, labels: TermLabels, table: Table) -> Array:
+    """Read the random-effect columns of the rows of `table`; a frame's by their names."""
+    given = Table(exog_re) if is_table(exog_re) else None
+    values = np.asarray(exog_re) if given is None else given.frame(None)
+    if values.ndim < 2:
+        values = values.reshape((1, -1) if len(table.index) == 1 else (-1, 1))
+    by_label = table.labelled and given is not None and given.labelled
+    values = in_order(values, table.index, by_label, "exog_re")
+    if not isinstance(labels, BlockLabels) or labels.basis:
+        return numbers(values, "exog_re")
+    if given is not None and all(name in values for name in labels.effects):
+        matrix = np.zeros((len(values), labels.picks.max() + 1))
+        matrix[:, labels.picks] = numbers(values[list(labels.effects)], "exog_re")
+        return matrix
+    if values.shape[1] <= labels.picks.max():
+        raise ValueError(f"exog_re needs the model's columns {list(labels.effects)}.")
+    return numbers(values, "exog_re")
+
+
+def _read_matrix(exog: Any, fixed: Fixed, lost_formula: str | None) -> Array:
+    """Read rows of the model matrix: by name, or by position where names say nothing."""
     if is_table(exog):
         frame = Table(exog).frame(None).rename(columns=str)
         original = [fixed.full_names[j] for j in fixed.kept]  # before any renaming
         if found := [n for n in (fixed.names, original) if set(n) <= set(frame.columns)]:
             frame = frame[found[0]]
+        elif lost_formula:
+            raise ValueError(
+                f"MixedLM's formula {lost_formula!r} could not be rebuilt for new data: it uses a "
+                "function that only formulaic has, or its data have been edited since. Build the "
+                f"model with rlmm, or pass the columns {listing(fixed.names)} of the model matrix."
+            )
         elif set(fixed.names) & set(frame.columns):
             absent = [name for name in fixed.names if name not in frame.columns]
             raise ValueError(f"exog lacks the columns {absent}.")
+        elif not (_are_numbered(original) or _are_numbered(frame.columns)):
+            warn(
+                f"exog has the columns {listing(frame.columns)}, which are taken by position for "
+                f"the model's {listing(fixed.names)}. Pass an array if that is meant."
+            )
         matrix = numbers(frame, "exog")
     else:
         matrix = numbers(np.asarray(as_column(exog, "exog") if is_polars(exog) else exog), "exog")
@@ -242,6 +268,11 @@ def _read_matrix(exog: Any, fixed: Fixed) -> Array:
     if np.isinf(matrix).any():
         raise ValueError("exog holds infinite values.")
     return matrix
+
+
+def _are_numbered(names: Iterable[str]) -> bool:
+    """Say whether statsmodels, pandas or polars made these names up for an array."""
+    return all(re.fullmatch(r"const|(x|column_)?\d+", name) for name in names)
 
 
 def _random_expressions(random: EffectLabels, has_groups: bool) -> list[Expression]:

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import sparse
 
 from ..._common.design import Array, Design, Term
+from ..data.arrow import is_polars
 from ..data.labels import encode
 from ..data.rows import Rows, choose_rows, describe
 from ..data.table import Table, in_order, is_table
 from ..data.values import (
     as_column,
-    is_polars,
     missing_rows,
     numbers,
     plain,

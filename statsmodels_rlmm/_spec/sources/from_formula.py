@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..._common.design import Design, Term
@@ -15,7 +17,10 @@ from ..data.rows import Rows, choose_rows, describe, subset_rows
 from ..data.table import Table, take
 from ..data.values import missing_rows, plain, response
 from ..formula.algebra import Terms
+from ..formula.arithmetic import Doubt
+from ..formula.errors import FormulaError
 from ..formula.expression import Expression, Value, Variables
+from ..formula.hints import unquoted_column
 from ..formula.learning import learn
 from ..formula.syntax import Bar, parse_formula, parse_terms
 from ..specification import Specification
@@ -23,7 +28,7 @@ from ..terms.basis import Basis, Evaluated
 from ..terms.block_terms import BlockLabels, block_terms, check_width
 from ..terms.coded_components import formula_component
 from ..terms.effect_labels import EffectLabels, TermLabels
-from ..terms.fixed import Fixed, check_size
+from ..terms.fixed import Fixed, check_columns, fixed_matrix
 from ..terms.groupings import Grouping
 from ..terms.identification import check_identified
 
@@ -41,13 +46,15 @@ def from_formula(
     offset: Any = None,
     missing: str = "drop",
 ) -> Specification:
-    parsed = parse_formula(formula)
-    bars, components = _random_terms(parsed.bars, groups, re_formula, vc_formula)
     table = Table(data)
-    predictors = _codes(parsed.fixed, *(bar.effects for bar in bars))
-    groupings = _codes(tuple(bar.grouping for bar in bars))
-    codes = [parsed.response, *predictors, *groupings, *_codes(*components.values())]
-    expressions = {code: Expression.bind(code, table, namespace) for code in dict.fromkeys(codes)}
+    with _pointing_out_names(f"{formula} {re_formula or ''}", table):
+        parsed = parse_formula(formula)
+        doubts = list(parsed.doubts)
+        bars, components = _random_terms(parsed.bars, groups, re_formula, vc_formula, doubts)
+        predictors = _codes(parsed.fixed, *(bar.effects for bar in bars))
+        groupings = _codes(tuple(bar.grouping for bar in bars))
+        codes = [parsed.response, *predictors, *groupings, *_codes(*components.values())]
+        expressions = {c: Expression.bind(c, table, namespace) for c in dict.fromkeys(codes)}
     arguments = {"groups": groups, "weights": weights, "offset": offset}
     given = {what: table.per_row(v, what) for what, v in arguments.items() if v is not None}
 
@@ -68,6 +75,9 @@ def from_formula(
     rows, variables, values = _evaluate(expressions, wanted, columns, rows, missing)
     evaluated = {code: pair for (code, as_labels), pair in values.items() if not as_labels}
     n = len(rows)
+    for doubt in doubts:
+        if all(code in evaluated and _is_measured(evaluated[code][1]) for code in doubt.if_numeric):
+            warn(doubt.message)
 
     name = expressions[parsed.response].name
     endog = response(evaluated[parsed.response][1].data, name)
@@ -87,7 +97,7 @@ def from_formula(
     if main_grouping:
         for component, terms in components.items():
             built.append(formula_component(component, terms, expressions, variables, main_grouping))
-    basis, exog = Basis.learn(parsed.fixed, evaluated, n, partial(check_size, n))
+    basis, exog = Basis.learn(parsed.fixed, evaluated, n, check_columns, fixed_matrix)
     fixed, exog = Fixed.reduce(exog, basis.names, basis)
     check_identified(blocks)
     per_row = {
@@ -115,8 +125,25 @@ def _codes(*formulas: Terms) -> list[str]:
     return list(dict.fromkeys(code for terms in formulas for term in terms for code in term))
 
 
+@contextmanager
+def _pointing_out_names(text: str, table: Table) -> Iterator[None]:
+    """Put a formula's error down to a column's unusual name, where the text has one."""
+    try:
+        yield
+    except FormulaError as error:
+        hint = unquoted_column(text, table.columns)
+        if hint is None or hint in str(error):
+            raise
+        raise FormulaError(f"{hint}\n{error}") from None
+
+
+def _is_measured(value: Value) -> bool:
+    """Say whether a value is numeric, and no dummy."""
+    return not value.categorical and not np.isin(value.data, (0, 1)).all()
+
+
 def _random_terms(
-    bars: tuple[Bar, ...], groups: Any, re_formula: str | None, vc_formula: Any
+    bars: tuple[Bar, ...], groups: Any, re_formula: str | None, vc_formula: Any, doubts: list[Doubt]
 ) -> tuple[tuple[Bar, ...], dict[str, Terms]]:
     """Return the terms with blocks, and the variance components by name."""
     if bars:
@@ -132,10 +159,12 @@ def _random_terms(
         )
     if vc_formula is not None and not isinstance(vc_formula, Mapping):
         raise TypeError("vc_formula must be a dict of formulas by name, as in {'f': '0 + C(f)'}.")
-    components = {str(name): parse_terms(text) for name, text in sorted((vc_formula or {}).items())}
+    components = {
+        str(name): parse_terms(text, doubts) for name, text in sorted((vc_formula or {}).items())
+    }
     if re_formula is None:
         re_formula = "0" if components else "1"
-    effects = parse_terms(re_formula)
+    effects = parse_terms(re_formula, doubts)
     return (Bar(f"re_formula={re_formula!r}", effects, ()),) if effects else (), components
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections import ChainMap
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..._common.compat import formula_info
 from ..._common.design import Array
@@ -59,9 +61,12 @@ def from_mixedlm(model: Any, namespace: Any) -> Specification:
     spec = replace(spec, is_pandas=labels is not None)
     recipes = _Recipes(table or Table({"": model.endog}), ChainMap(_captured(model), namespace))
     labels = _with_recipes(spec, model, recipes, column, re_names, effects)
-    if table is None or not isinstance(model.formula, str):
+    if frame is None or not isinstance(model.formula, str):
         return replace(spec, labels=labels)
-    basis = recipes.basis(model.formula, model.exog)
+    basis = None if table is None else recipes.basis(model.formula, model.exog)
+    # A shifted column can give the same matrix from another centre, or from other levels.
+    if basis and _was_edited(model, basis):
+        basis = None
     return replace(
         spec,
         fixed=replace(spec.fixed, basis=basis),
@@ -124,6 +129,25 @@ class _Recipes:
             expression = learn(expression, self.variables)
             evaluated[code] = expression, expression.evaluate(self.variables, len(self.table.index))
         return evaluated
+
+
+def _was_edited(model: Any, basis: Basis) -> bool:
+    """Say whether the model's own formula engine no longer gets its matrix from its frame."""
+    info, frame = formula_info(model.data), model.data.frame
+    expressions = basis.expressions.values()
+    if info is None or not (basis.levels or any(e.learnt for e in expressions)):
+        return False
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if isinstance(info, patsy.DesignInfo):
+                (matrix,) = patsy.build_design_matrices([info], frame)
+            else:
+                names = {name: v for e in expressions for name, v in e.captured.items()}
+                matrix = info.get_model_matrix(frame, context=names)
+    except Exception:  # each engine has errors of its own
+        return True
+    return matrix.shape != model.exog.shape or not np.allclose(matrix, model.exog)
 
 
 def _captured(model: Any) -> dict[str, Any]:

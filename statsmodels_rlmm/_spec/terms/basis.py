@@ -18,7 +18,7 @@ from patsy.contrasts import code_contrast_matrix
 from ..._common.design import Array
 from ..._common.messages import listing, show, warn
 from ..data.labels import encode, match
-from ..data.misreads import warn_about_labels, warn_if_numbers
+from ..data.misreads import warn_about_labels, warn_if_no_factor
 from ..data.values import numbers, require_finite
 from ..formula.algebra import Terms
 from ..formula.errors import FormulaError
@@ -82,11 +82,13 @@ class Basis:
         evaluated: Evaluated,
         n: int,
         check_width: Callable[[int], None] | None = None,
+        fill: Callable[[Basis, Mapping[str, Array], int], Array] | None = None,
     ) -> tuple[Basis, Array]:
         """Return the basis and its matrix on the training rows.
 
         `check_width` sees the number of columns before they are built. Without it the rows are
         one group of a variance component: unused categories stay, and nothing is warned about.
+        `fill` builds the matrix in place of `_fill`, from each expression's codes or numbers.
         """
         expressions = {code: evaluated[code][0] for term in terms for code in term}
         data, levels = {}, {}
@@ -120,7 +122,7 @@ class Basis:
             for parts in planned.values()
         )
         basis = cls(expressions, levels, tuple(planned), subterms)
-        return basis, basis._fill(data, n)
+        return basis, (fill or cls._fill)(basis, data, n)
 
     def _columns(self) -> Iterator[list[tuple[Coding, int]]]:
         """Yield the factor columns whose product is each column; the first varies fastest."""
@@ -217,7 +219,7 @@ def _warn_about_levels(
 ) -> None:
     declared = isinstance(value.data.dtype, pd.CategoricalDtype) or expression.code[:2] == "C("
     if not declared:
-        warn_if_numbers(levels, expression.code)
+        warn_if_no_factor(levels, expression.code)
     warn_about_labels(codes, levels, expression.name)
     if len(levels) == 1:
         warn(f"{expression.name!r} has the single level {show(levels[0])}, so it has no contrasts.")

@@ -13,6 +13,7 @@ import pandas as pd
 from ..._common.design import Array, Part, Structure, Term
 from ..._common.messages import listing, warn
 from .. import limits
+from ..data.misreads import date_in_text
 from .basis import Basis
 from .groupings import Grouping
 from .rank import independent_columns
@@ -62,7 +63,7 @@ def check_width(text: str, width: int) -> None:
         )
 
 
-def check_levels(name: str, n_levels: int, n: int) -> None:
+def check_levels(name: str, n_levels: int, n: int, hint: str = "") -> None:
     if n_levels == 1:
         raise ValueError(
             f"The grouping factor {name!r} has only one level, but a variance needs at least two "
@@ -71,7 +72,7 @@ def check_levels(name: str, n_levels: int, n: int) -> None:
     if n_levels == n:
         raise ValueError(
             f"The grouping factor {name!r} has as many levels as there are rows ({n}), so its "
-            "variance cannot be told from the residual variance."
+            f"variance cannot be told from the residual variance.{hint}"
         )
 
 
@@ -85,7 +86,13 @@ def block_terms(
     hom: bool = False,
 ) -> list[tuple[Term, BlockLabels]]:
     """Build the terms that give each level of `factor` effects on the columns of `matrix`."""
-    check_levels(grouping.name, grouping.n_levels, len(matrix))
+    hint = ""
+    if len(grouping.labels) > 1:
+        hint = (
+            " Each combination has one row, so leave it out. If the factors are crossed and not "
+            "nested, write (1 | a) + (1 | b)."
+        )
+    check_levels(grouping.name, grouping.n_levels, len(matrix), hint)
     if not matrix.any():
         raise ValueError(f"The effects of {text} are zero in every row.")
     kept = independent_columns(matrix)[0] if len(names) > 1 else np.arange(1)
@@ -126,6 +133,12 @@ def _check_occasions(text: str, basis: Basis) -> None:
     if basis.levels and () in basis.terms:
         warn(f"{text} correlates an intercept with contrasts; start it with '0 +' for occasions.")
     for code, levels in basis.levels.items():
+        date = date_in_text(levels)
+        if date and not date[:4].isdecimal() and levels.is_monotonic_increasing:
+            warn(
+                f"{text} takes the dates in {code!r} in the order of their text: "
+                f"{listing(levels)}. Convert them with pandas.to_datetime."
+            )
         numbered = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(level)) for level in levels]
         if all(numbered) and len({m.group(1, 3) for m in numbered if m}) == 1:
             steps = np.diff([int(m[2]) for m in numbered if m])

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..._common.design import Array
 from ..data.labels import encode, match
-from ..data.misreads import warn_about_labels
-from ..data.values import plain
+from ..data.misreads import warn_about_labels, warn_if_misspelt
+from ..data.values import named, plain
 from ..formula.expression import Expression
 
 
@@ -35,7 +35,7 @@ class Grouping:
 
     @classmethod
     def from_column(cls, name: str, column: pd.Series, source: Expression | None) -> Grouping:
-        codes, levels = encode(plain(column).rename(name))
+        codes, levels = encode(named(plain(column), name))
         warn_about_labels(codes, levels, name)
         return cls.from_codes(name, codes, levels, source)
 
@@ -74,6 +74,9 @@ class Grouping:
     def locate(self, columns: Sequence[pd.Series]) -> Array:
         """Find the level of each new row from its labels; -1 stands for an unseen level."""
         codes = [match(x, column) for x, column in zip(self.labels, columns, strict=True)]
+        for labels, column, found in zip(self.labels, columns, codes, strict=True):
+            if np.any(found < 0):
+                warn_if_misspelt(pd.Index(column[found < 0].unique()), labels, self.name)
         if len(codes) == 1:
             return codes[0]
         known = pd.MultiIndex.from_arrays(list(self.cells.T))

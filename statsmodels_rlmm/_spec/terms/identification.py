@@ -23,6 +23,8 @@ from .rank import qr_triangle
 _TOLERANCE = 1e-11
 # Levels that are tried first: what they identify, all the levels do.
 _FEW_LEVELS = 200
+# A singular value of unit columns above which rounding cannot be what parts them.
+_CLEARLY_INDEPENDENT = 1e-4
 _CHUNK = 2_000
 _GENERIC_CORRELATION = 0.6
 
@@ -49,6 +51,8 @@ def _check_grouping(grouping: Grouping, members: list[tuple[Term, BlockLabels]])
     if not 1 < len(effects) <= limits.MAX_BLOCK_DIM:
         return
     terms = [term for term, _ in members]
+    if _largest_level_suffices(terms, grouping.codes):
+        return
     if grouping.n_levels > _FEW_LEVELS:
         rows = np.flatnonzero(grouping.codes < _FEW_LEVELS)
         if _diagnose(terms, grouping.codes, rows) == (False, False):
@@ -69,6 +73,16 @@ def _check_grouping(grouping: Grouping, members: list[tuple[Term, BlockLabels]])
         if any(labels.structure in ("cs", "ar1") for _, labels in members):
             raise ValueError(problem)
         warn(f"{problem} Other values would fit equally well.")
+
+
+def _largest_level_suffices(terms: list[Term], codes: Array) -> bool:
+    """Say whether it has independent columns and a row to spare, which identifies everything."""
+    rows = np.flatnonzero(codes == np.bincount(codes).argmax())
+    z = np.hstack([part.values[rows] for term in terms for part in term.parts])
+    sizes = np.linalg.norm(z, axis=0)
+    if len(z) <= z.shape[1] or not sizes.all():
+        return False
+    return bool(np.linalg.svd(z / sizes, compute_uv=False)[-1] > _CLEARLY_INDEPENDENT)
 
 
 def _diagnose(terms: list[Term], codes: Array, rows: Array | slice) -> tuple[bool, bool]:

@@ -71,7 +71,11 @@ def component_term(name: str, parts: Sequence[Part]) -> Term:
         raise ValueError(f"The variance component {name!r} is zero in every row.")
     term = Term(tuple(parts))
     if term.n_blocks == 1 or is_indicator(term):
-        check_levels(name, term.n_blocks, len(parts[0].codes))
+        hint = (
+            " A variance component is nested in the groups, with new effects in each. If its "
+            "factor f is crossed with the groups g, write the formula with (1 | g) + (1 | f)."
+        )
+        check_levels(name, term.n_blocks, len(parts[0].codes), hint)
     return term
 
 
