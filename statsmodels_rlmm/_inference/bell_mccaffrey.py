@@ -17,18 +17,21 @@ many rows or levels a cluster has.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
 from .._common.design import Array
-from .._solver import blocks
+from .._solver import NeedsExactSolverError, blocks
 from .cluster_sums import batches, gather, totals
 from .curvature import PositiveCurvature
 from .deletion import UNDETERMINED, inverse_root
 from .effects_jacobian import EffectsJacobian
 
 _ACCURACY = 1e-8
+_MOST_KEPT = 2_000_000  # clusters times p**2; more would undo the point of removing the rows
 
 
 class Adjustment:
@@ -41,6 +44,8 @@ class Adjustment:
     """
 
     def __init__(self, effects: EffectsJacobian, codes: Array, correction: str) -> None:
+        if effects.problem.layout.solver == "iterative":
+            raise NeedsExactSolverError(f"each cluster's inverse covariance for {correction}")
         self._effects, self._codes = effects, codes
         curvature = PositiveCurvature(effects)
         self._root = np.sqrt(curvature.rows)[:, None]
@@ -77,6 +82,29 @@ class Adjustment:
             adder = sparse.csc_array((self._loadings @ contrast, self._codes, np.arange(n + 1)))
             result[k] = _matched_df(adder @ (self._image @ contrast), adder @ self._exog)
         return result
+
+    def by_cluster(self) -> ClusterForms | None:
+        """Sum over each cluster's rows all that `df` needs, unless that takes too much room."""
+        if len(self.saturated) * self._exog.shape[1] ** 2 > _MOST_KEPT:
+            return None
+        own, shared = (
+            np.array([totals(right.T * column, self._codes) for column in self._loadings.T]).T
+            for right in (self._image, self._exog)
+        )
+        return ClusterForms(self._effects.fixed_units @ self._units, own, shared)
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterForms:
+    """Gives the degrees of freedom of an `Adjustment` once the rows are gone."""
+
+    units: Array
+    own: Array  # (clusters, p, p)
+    shared: Array
+
+    def df(self, contrasts: Array) -> Array:
+        scaled = (c / max(np.abs(c).max(), 1e-300) for c in contrasts @ self.units)
+        return np.array([_matched_df(self.own @ c @ c, self.shared @ c) for c in scaled])
 
 
 def _matched_df(own: Array, shared: Array) -> float:
