@@ -7,6 +7,7 @@ denominator degrees of freedom depend a little on a hypothesis' rows, so these a
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -66,8 +67,12 @@ class TermHypotheses:
         return not self._kept.all()
 
     def type_2(self, name: str) -> Array:
-        """Adjust a term by least squares for all the terms that do not contain it."""
-        own, above = self._owners == name, self._containing(name)
+        """Adjust a term by least squares for all the terms that do not contain it.
+
+        Here a spline counts as a factor, as in lmerTest: its 0 means nothing.
+        """
+        own = self._owners == name
+        above = self._containing(name, self._factors | _several_columns(self._basis))
         if not above.any() and not self.has_empty_cells:
             return self._coefficients[own]
         triangle, columns = self._triangles
@@ -82,7 +87,7 @@ class TermHypotheses:
         With empty cells: the estimable functions of the term and of those that contain it, which
         are orthogonal to the functions of the latter alone when every cell has a coefficient.
         """
-        own, above = self._owners == name, self._containing(name)
+        own, above = self._owners == name, self._containing(name, self._factors)
         if not self.has_empty_cells:
             return self._coefficients[own]
         wide, narrow = self._estimable(own | above), self._estimable(above)
@@ -91,13 +96,13 @@ class TermHypotheses:
         axes, sizes, _ = np.linalg.svd(rows[:, own], full_matrices=False)
         return (axes / sizes).T @ rows @ self._coefficients[:, self._kept]
 
-    def _containing(self, name: str) -> Array:
+    def _containing(self, name: str, factors: set[str]) -> Array:
         """Mark the coefficients of the terms that are this one times further factors."""
         term = set(self._terms[name])
         names = [
             other
             for other, codes in self._terms.items()
-            if term < set(codes) and set(codes) - term <= self._factors
+            if term < set(codes) and set(codes) - term <= factors
         ]
         return np.isin(self._owners, names)
 
@@ -167,35 +172,39 @@ class TermHypotheses:
         return block
 
 
-def held_values(basis: Basis, as_coded: bool) -> list[tuple[str, str, bool]]:
+def held_values(basis: Basis, kind: int | None) -> list[tuple[str, str, bool]]:
     """List where a term is tested at one value of an expression that it interacts with.
 
     Each entry has the term, the expression, and whether the value is a reference level, not 0.
-    Factors count only for coefficients `as_coded`, and only if their contrasts are not centred.
+    Factors count only in a table of no `kind`, and only if their contrasts are not centred.
     """
-    found = {}
+    found, averaged = {}, _several_columns(basis) if kind == 2 else set()
     for term in filter(None, basis.terms):
-        for subterm in (subterm for subterms in basis.subterms for subterm in subterms):
+        for subterm in itertools.chain(*basis.subterms):
             if not set(term) < {coding.code for coding in subterm}:
                 continue
-            others = [c for c in subterm if c.code not in term]
-            for coding in others:
+            for coding in (c for c in subterm if c.code not in {*term, *averaged}):
                 if coding.contrast is None:
                     found[":".join(term), coding.code, False] = None
-                elif as_coded and np.abs(coding.contrast.sum(0)).max(initial=0) > _ROUNDING:
+                elif not kind and np.abs(coding.contrast.sum(0)).max(initial=0) > _ROUNDING:
                     found[":".join(term), coding.code, True] = None
     return list(found)
 
 
 def _factors(basis: Basis) -> set[str]:
     """Return the categorical expressions, less those whose few contrasts act as covariates."""
-    codings = [c for subterms in basis.subterms for subterm in subterms for c in subterm]
+    codings = [c for subterm in itertools.chain(*basis.subterms) for c in subterm]
     short = {
         c.code
         for c in codings
         if c.contrast is not None and c.contrast.shape[1] < len(c.contrast) - 1
     }
     return set(basis.levels) - short
+
+
+def _several_columns(basis: Basis) -> set[str]:
+    subterms = itertools.chain(*basis.subterms)
+    return {c.code for subterm in subterms for c in subterm if len(c.suffixes) > 1}
 
 
 def _sorted(levels: pd.Index) -> Array:

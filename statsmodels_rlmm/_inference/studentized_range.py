@@ -79,7 +79,7 @@ class StudentizedMaximum(Studentized):
 
     The chance that any variable passes a limit is the sum of their single chances, times the mean
     of 1 / (number that pass) given that a random one does. A fixed quasi-random sample estimates
-    that mean, so the relative error is about 0.001, also far in the tail.
+    that mean, so the relative error is about 0.2%, also far in the tail.
     """
 
     def __init__(self, correlation: Array) -> None:
@@ -91,11 +91,13 @@ class StudentizedMaximum(Studentized):
         chosen = (uniform[:, 0] * count).astype(np.intp)
         pulls = correlation[chosen]
         others = values - pulls * values[np.arange(_SAMPLE), chosen, None]
-        shares = []
+        shares, largest = [], np.abs(values).max(1)
         for limit in _LIMITS:
             beyond = -special.ndtri(uniform[:, 1:2] * special.ndtr(-limit))
             passing = (np.abs(others + pulls * beyond) >= limit).sum(1)
-            shares.append(np.mean(1 / np.maximum(passing, 1)))
+            plain = np.mean(largest >= limit)  # which is the better estimate near 1
+            share = plain / (2 * count * special.ndtr(-limit))
+            shares.append(plain * share + (1 - plain) * np.mean(1 / np.maximum(passing, 1)))
         self._log_share = interpolate.CubicSpline(_LIMITS, np.log(shares))
 
     def _log_tail(self, widths: Array) -> Array:

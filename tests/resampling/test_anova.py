@@ -200,3 +200,30 @@ def test_the_score_test_reads_mixedlm_components():
     ]
     assert_allclose(tables[0], tables[1])
     assert tables[0]["pvalue"].item() == 1 / 20
+
+
+@pytest.mark.filterwarnings("ignore:The small fit downweights")
+def test_automatic_fits_are_compared_by_one_method():
+    data = panel(seed=3)
+    models = [rlmm(f"y ~ x + {z}", data) for z in ("(1|g)", "(x||g)")]
+    small, large = (model.fit() for model in models)
+    assert (small.method, large.method) == ("DAStau", "DASscore")
+    table = anova(small, large, "bootstrap", nsim=1, rng=0)
+    named = anova(*(model.fit("DASscore") for model in models), "bootstrap", nsim=1, rng=0)
+    assert_allclose([*table.iloc[0], *table.replicates], [*named.iloc[0], *named.replicates], 1e-5)
+    assert "refitted by DASscore" in repr(table) and not named.notes
+
+
+@pytest.mark.filterwarnings("ignore:DASvar lost a variance")
+def test_robustlmms_tests_warn_where_they_miss_their_level():
+    data = panel().eval("x = x + 3")
+    small, large = (rlmm(f"y ~ x + {z}", data).fit("DASvar") for z in ("(1|g)", "(x||g)"))
+    with pytest.warns(ValueWarning, match="rejects too rarely"):
+        anova(small, large, "bootstrap", nsim=1, rng=0)
+    assert not anova(small, large, "score", nsim=1, rng=0).notes
+    data.loc[data["g"] == "g004", "y"] += 20
+    data["centred"] = data["x"] - 3
+    small = rlmm("y ~ x + (1|g)", data).fit("DASvar")
+    anova(small, classical("y ~ x + (centred||g)", data), "score", nsim=1, rng=0)
+    with pytest.warns(ValueWarning, match="'g004'.*not centred"):
+        anova(small, classical("y ~ x + (x||g)", data), "score", nsim=1, rng=0)

@@ -18,11 +18,11 @@ from .anova_table import AnovaTable
 
 def as_coded(results: Any, fit: Fit) -> AnovaTable:
     title = "Wald tests of the coefficients as coded"
-    return _table(results, fit, _coefficients(fit), title, *_held_notes(fit, as_coded=True))
+    return _table(results, fit, _coefficients(fit), title, *_held_notes(fit, None))
 
 
 def by_type(results: Any, fit: Fit, kind: int) -> AnovaTable:
-    fixed, notes = fit.spec.fixed, _held_notes(fit, as_coded=False)
+    fixed, notes = fit.spec.fixed, _held_notes(fit, kind)
     if fixed.basis is None:
         terms = _coefficients(fit)
         if fixed.constant_column is not None:
@@ -67,10 +67,10 @@ def _coefficients(fit: Fit) -> dict[str, Array]:
     return {name: identity[span] for name, span in fit.spec.fixed.term_slices.items()}
 
 
-def _held_notes(fit: Fit, as_coded: bool) -> list[str]:
+def _held_notes(fit: Fit, kind: int | None) -> list[str]:
     """Say which terms are tested at one value of a predictor that they interact with."""
     basis, places = fit.spec.fixed.basis, {}
-    held = held_values(basis, as_coded) if basis else []
+    held = held_values(basis, kind) if basis else []
     for term, code, is_level in held:
         place = f"the reference level of {show(code)}" if is_level else f"{code} = 0"
         places[term] = f"{places[term]} and {place}" if term in places else place
@@ -103,5 +103,4 @@ def _table(
         notes += (covariance.sandwich.description,)
     if not use_t:
         return table._described("chi2", f"{title}, chi-squared statistics", *notes)
-    label = getattr(covariance, "df_label", "Satterthwaite")
-    return table._described("F", f"{title}, F statistics ({label} df)", *notes)
+    return table._described("F", f"{title}, F statistics ({covariance.df_label} df)", *notes)
