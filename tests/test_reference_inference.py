@@ -30,6 +30,7 @@ def test_cluster_sandwich(name):
     cases.assert_covariance(ours, expected["cov_cluster"], expected["names"], 5 * tolerance)
 
 
+@pytest.mark.filterwarnings("ignore:.*degrees of freedom are implausible")
 @pytest.mark.parametrize("name", cases.having("df"))
 def test_satterthwaite_degrees_of_freedom(name):
     results, expected, tolerance = unpack(name)

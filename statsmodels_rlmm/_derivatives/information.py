@@ -27,6 +27,8 @@ _TINY_LEVERAGE = 1e-7
 _LEAST_INFORMATION = 1e-7
 # The step of finite differences, in standard errors. Second differences drown in a smaller one.
 _STEP = 1e-2
+# A relative change so small that a one-sided slope is off by less than this share.
+_ONE_SIDED = 1e-3
 
 
 class Information:
@@ -99,8 +101,19 @@ class Information:
             total -= 2 * pushed @ (pushed - self._solve(pushed)).T
         return (total + total.T) / 2
 
-    def differences(self, function: Function) -> tuple[Array, Array]:
-        """Return a function's slope along each shock, and the sum of its second derivatives."""
+    def covariance_slopes(self) -> tuple[Array, ...]:
+        """Return the (shocks, dim, dim) slopes of each term's covariance, in the user's units."""
+        slopes = [self.shocks[:, -1, None, None] * (u @ u.T) for u in self.spectrum.roots()]
+        for sizes, d in zip(self.shocks.T, self.directions, strict=False):
+            slopes[d.term] += sizes[:, None, None] * d.change
+        units = [self.sigma * term.transform for term in self._problem.terms]
+        return tuple(unit @ own @ unit.T for unit, own in zip(units, slopes, strict=True))
+
+    def differences(self, function: Function, curved: bool = True) -> tuple[Array, Array]:
+        """Return a function's slope along each shock, and the sum of its second derivatives.
+
+        Unless it is `curved` that sum is not needed, which halves the cost on large data.
+        """
         spectrum = self.spectrum.at_least(self.resolution, LEAST_LEVERAGE)
         roots, slopes = spectrum.roots(), []
         centre = function(self.sigma, roots)
@@ -112,9 +125,11 @@ class Information:
             # No variance may lose more than half of itself.
             largest = abs(whole) + max(map(np.linalg.norm, changes))
             step = _STEP / max(2 * _STEP * largest, 1)
-            up, down = (
-                function(*self._moved(roots, changes, whole, signed)) for signed in (step, -step)
-            )
+            up = function(*self._moved(roots, changes, whole, step))
+            if not curved and step * largest < _ONE_SIDED:
+                slopes.append((up - centre) / step)
+                continue
+            down = function(*self._moved(roots, changes, whole, -step))
             slopes.append((up - down) / (2 * step))
             curvature += (up + down - 2 * centre) / step**2
         return np.array(slopes), curvature

@@ -207,7 +207,8 @@ class Covariance:
         """Return the variances of prediction errors, and their model-based degrees of freedom.
 
         `variance_at` computes them for known variance parameters. Kenward and Roger's adjustment
-        for not knowing those is the same as for a fixed effect (Harville and Jeske, 1992).
+        for not knowing those is the same as for a fixed effect. It counts in the degrees of freedom
+        too: near a zero variance it is the larger part, and the interval would widen twice over.
         """
         fit = self.fit
         if self.df_method == "sandwich":
@@ -215,7 +216,7 @@ class Covariance:
             return variance, matched_df(variance, slopes, fit.variance_cov)
         adjusted = self.df_method == "kenward-roger"
         information = fit.information if adjusted else fit.df_information
-        slopes, curvature = information.differences(variance_at)
+        slopes, curvature = information.differences(variance_at, curved=adjusted)
         if adjusted:
             state = to_working(fit.problem, fit.estimates)
             variance = variance_at(state.sigma, state.factors) + np.maximum(-curvature, 0)

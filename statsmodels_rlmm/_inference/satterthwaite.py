@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +10,9 @@ import numpy as np
 
 from .._common.design import Array
 from .._derivatives.information import Information
+
+# A variance that is linear in sigma**2 and in the terms' covariances.
+Linear = Callable[[float, Sequence[Array]], Array]
 
 
 class Df(Protocol):
@@ -46,13 +49,19 @@ class ModelDf:
     transform: Array  # the user's fixed effects are this times the working ones
     fixed_cov: Array  # the classical covariance, in working coordinates
     slopes: Array  # (shocks, p, p): its derivatives along parameters whose A is the identity
+    scale_slopes: Array  # those of sigma**2
+    covariance_slopes: tuple[Array, ...]  # and of each term's covariance, in the user's units
     most: int  # the degrees of freedom that there would be without random effects
 
     @classmethod
     def of(cls, information: Information) -> ModelDf:
         sample = information.sample
         covariances = information.fixed_cov.copy(), information.fixed_cov_slopes()
-        return cls(sample.problem.fixed_transform, *covariances, sample.dof)
+        variances = (
+            information.sigma**2 * information.shocks[:, -1],
+            information.covariance_slopes(),
+        )
+        return cls(sample.problem.fixed_transform, *covariances, *variances, sample.dof)
 
     def __call__(self, contrasts: Array) -> Array:
         working = contrasts @ self.transform
@@ -65,6 +74,13 @@ class ModelDf:
         if df.min() <= 2:
             return 1.0, float(min(df.max(), 2))
         return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
+
+    def with_noise(self, variance: Array, df: Array, noise: Array, noise_of: Linear) -> Array:
+        """Return the df of `variance` plus `noise`, taking their errors as fully correlated."""
+        shocks = zip(self.scale_slopes, *self.covariance_slopes, strict=True)
+        slopes = np.array([noise_of(scale, covariances) for scale, *covariances in shocks])
+        error = variance * np.sqrt(2 / df) + np.linalg.norm(slopes, axis=0)
+        return bounded_df(variance + noise, error[None], self.most)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from statsmodels_rlmm import rlmm
+
 from ..datasets import load
 
 
@@ -24,3 +26,9 @@ def with_factors(name="growth"):
         data["b"] = np.array(list("uvw"))[np.digitize(data["off"], [-0.6, 0.1])]
         data["dose"] = np.array([5, 10, 20])[data["g"] % 3]
     return data.query("a != 'p' or b != 'u'") if name == "holed" else data
+
+
+def small_sample_model(case):
+    """Return our model of a case in small_sample.json."""
+    data = load(case["data"])[: case.get("rows")]
+    return rlmm(case["formula"], data, weights=case.get("weights"))

@@ -29,7 +29,8 @@ def fit(design):
     data = load(name)
     if "z" not in data:
         data["z"] = np.arange(len(data)) % 2
-    return rlmm(formula, data).fit("DASvar", use_t=True)
+    model = rlmm(formula, data)
+    return model.fit_classical(use_t=True) if design == "boundary" else model.fit(use_t=True)
 
 
 @cache
@@ -72,17 +73,20 @@ def test_the_feature_tour_of_robustlmm():
 
 @pytest.mark.filterwarnings("ignore:With only")
 @pytest.mark.parametrize(
-    ("design", "correction"),
+    ("design", "choice"),
     [
         *((design, None) for design in DESIGNS),
+        *[("nested", "kenward-roger"), ("slope", "sandwich")],
         *[("crossed_slopes", "G1"), ("nested", "CR2"), ("boundary", "CR2"), ("slope", "CR3")],
     ],
 )
-def test_every_surface_has_the_same_degrees_of_freedom(design, correction):
+def test_every_surface_has_the_same_degrees_of_freedom(design, choice):
     results, name = fit(design), "C(z)[T.1]"
     assert results.converged and (results.singular or design != "boundary")
-    if correction:
-        results = results.get_robustcov_results(correction=correction)
+    if choice in ("kenward-roger", "sandwich"):
+        results = results.get_robustcov_results("nonrobust", df_method=choice)
+    elif choice:
+        results = results.get_robustcov_results(correction=choice)
     df, row = results.df_satterthwaite()[name], 1.0 * (results.params.index == name)
     assert df > 2
     pairs = results.marginal_means("z").pairwise()
