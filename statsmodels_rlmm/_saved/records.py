@@ -75,6 +75,7 @@ _INNER_RECORDS = (
 CACHES: dict[str, tuple[str, ...]] = {
     "BootstrapResults": ("_acceleration",),
     "Fit": DF_RECORDS,
+    "PredictionResults": ("df_obs",),
     "Fixed": ("names",),  # which the user may have changed
     "RobustMixedLMResults": ("_coefficient_df", *OUTLAST_DATA),
 }
