@@ -6,14 +6,14 @@ import numpy as np
 
 from .classical import maximise_likelihood
 from .consistency.linearisation import Lineariser
-from .estimates import Estimates, to_estimates
+from .estimates import Estimates, WorkingState, to_estimates
 from .iteration.solve import Progress, solve_robust
 from .problem import Problem
 from .rejection.rounds import solve_rejecting
 from .starts.choice import starting_point
 from .starts.ransac import Ransac, RansacRecord, fit_by_ransac
 
-Start = Estimates | np.ndarray | Ransac | str | None
+Start = WorkingState | Estimates | np.ndarray | Ransac | str | None
 
 
 def estimate(
@@ -37,5 +37,7 @@ def estimate(
         return solve_rejecting(problem, method, given, rng, progress), None
     if isinstance(start, Ransac):
         return fit_by_ransac(lineariser, problem, start, rng, progress)
+    if isinstance(start, WorkingState):  # that of another method's fit
+        return solve_robust(lineariser, problem, start, progress, resumes=True), None
     state = starting_point(problem, method, start, rng)
     return solve_robust(lineariser, problem, state, progress), None
