@@ -41,7 +41,7 @@ TYPES = [
     (pa.string(), TEXT, "factor"),
     (pa.large_string(), TEXT, "factor"),
     (pa.string_view(), TEXT, "factor"),
-    (pa.dictionary(pa.int8(), pa.string()), TEXT, "label"),
+    (pa.dictionary(pa.int8(), pa.string()), TEXT, "factor"),
     (pa.dictionary(pa.int32(), pa.int64()), near(2**60), "label"),
     (pa.binary(), st.binary(max_size=2), "label"),
     (pa.date32(), MOMENTS.map(dt.datetime.date), "label"),

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from scipy import stats
 from statsmodels import formula as engines
@@ -24,6 +25,8 @@ REMEMBERED = [
     "I(x - t.mean())",
     "bs(x - x.min(), df=4)",
     "I((day - day.min()).dt.days)",
+    "f.map(f.value_counts())",
+    "np.digitize(x, np.percentile(x, [30, 60]))",
     "half(x)",
     "I(x * np.ones(len(x)))",
     "np.where(f == 'b', x, 0)",
@@ -38,7 +41,6 @@ REFUSED = [
     "stats.zscore(x)",
     "x.shift().fillna(0)",
     "I(x - x.groupby(f).transform('mean'))",
-    "f.map(f.value_counts())",
     "pd.qcut(x, 3, labels=False)",
     "pd.cut(x, 3)",
     "I(pd.factorize(f)[0])",
@@ -99,6 +101,24 @@ def test_the_random_part_is_refused_only_where_it_is_used(data, formula, options
     np.testing.assert_array_equal(model._spec.new_rows(data[:5]).exog, model.exog[:5])
     with pytest.raises(ValueError, match="depends on the other rows"):
         model._spec.new_rows(data[:5], include_re=True)
+
+
+def test_patsy_builds_rows_under_the_same_rules(data):
+    model = rlmm("y ~ I(x - x.mean()) + (1|g)", data)
+    (rows,) = patsy.build_design_matrices([model.data.design_info], data[:2])
+    np.testing.assert_array_equal(rows, model.exog[:2])
+    model = rlmm("y ~ x.rank() + (1|g)", data)
+    (rows,) = patsy.build_design_matrices([model.data.design_info], data)
+    np.testing.assert_array_equal(rows, model.exog)
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        patsy.build_design_matrices([model.data.design_info], data[:2])
+
+
+def test_a_lag_across_dropped_rows_warns(data):
+    data.loc[5, "y"] = np.nan
+    assert rlmm("y ~ x.rank() + (1|g)", data).nobs == 95
+    with pytest.warns(ValueWarning, match="after 1 rows were left out"):
+        rlmm("y ~ x.cumsum() + (1|g)", data)
 
 
 def test_a_gap_in_new_rows_gets_the_fits_mean(data):

@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-_ENCODED = ("dictionary", "string_view", "binary_view", "halffloat", "null", "decimal")
+_ENCODED = ("dictionary", "string_view", "binary_view", "halffloat", "null", "decimal", "run_end")
 
 
 def is_polars(data: Any) -> bool:
@@ -43,7 +44,17 @@ def from_arrow(array: Any) -> pd.Series:
         array = array.cast(pa.dictionary(array.type.index_type, pa.string(), array.type.ordered))
     if pa.types.is_integer(array.type) and array.null_count:
         return array.to_pandas(types_mapper=pd.ArrowDtype)
-    return array.to_pandas(date_as_object=False)
+    column = array.to_pandas(date_as_object=False)
+    if pa.types.is_dictionary(array.type) and _merely_encodes(column):
+        return from_arrow(array.cast(array.type.value_type))
+    return column
+
+
+def _merely_encodes(column: pd.Series) -> bool:
+    """Say whether the categories just list the values as they come, which declares no order."""
+    codes = pd.unique(column.cat.codes[column.notna()])
+    declared = column.cat.ordered or column.cat.categories.is_monotonic_increasing
+    return not declared and np.array_equal(codes, np.arange(len(column.cat.categories)))
 
 
 def without_arrow_encoding(column: pd.Series) -> pd.Series:

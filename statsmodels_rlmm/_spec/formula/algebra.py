@@ -65,6 +65,8 @@ def expand(
         message, origin = f"Cannot read the formula: {error.message}.", error.origin
         if any(word in message for word in ("numbers besides", "positive integer", "interact")):
             message += " Put arithmetic inside I(), as in I(x / 10)."
+        elif "'^" in message:
+            message += " For all interactions up to an order, write (a + b + c)**2."
     except _UNREADABLE:
         message, origin = f"Cannot read this as {expected}.", None
     else:

@@ -12,7 +12,6 @@ _ARITHMETIC = (
     *(ast.Name, ast.Load, ast.Constant, ast.BinOp, ast.UnaryOp),
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
 )
-_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _NAN_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
 # Functions of patsy's and ours that treat each row alone, once they have learnt from the fit.
 _REMEMBERING = {
@@ -96,7 +95,7 @@ def is_rowwise(code: str, captured: dict[str, object], once_learnt: bool = False
             known = name in _REMEMBERING if once_learnt else any(argument(node, f) for f in "CIQ")
             if not known or name in captured:
                 return False
-        elif isinstance(node, (ast.Subscript, ast.MatMult, *_SCOPES)):
+        elif isinstance(node, (ast.Subscript, ast.MatMult)):
             return False
     return True
 
@@ -106,16 +105,11 @@ def reads(node: ast.AST, variables: Container[str]) -> bool:
 
 
 def substitute(code: str, replacement: Callable[[ast.expr], str | None]) -> str:
-    """Replace the outermost parts of the code for which `replacement` gives other code.
-
-    Lambdas and comprehensions stay whole, as their parts mean nothing outside them.
-    """
+    """Replace the outermost parts of the code for which `replacement` gives other code."""
 
     class Substitution(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> ast.AST:
             new = replacement(node) if isinstance(node, ast.expr) else None
-            if new is not None:
-                return parse(new)
-            return node if isinstance(node, _SCOPES) else self.generic_visit(node)
+            return self.generic_visit(node) if new is None else parse(new)
 
     return ast.unparse(Substitution().visit(ast.parse(code, mode="eval").body))

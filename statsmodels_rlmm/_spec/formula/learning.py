@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..._common.design import Array
+from ..data.values import plain
 from .code import column_name, is_rowwise, parse, reads, substitute, uses_order
 from .errors import FormulaError
 from .expression import Expression, Value, Variables
@@ -35,12 +37,31 @@ def check(expression: Expression, variables: Variables) -> Expression:
 
 def apply(expression: Expression, variables: Variables, n: int, as_labels: bool = False) -> Value:
     """Evaluate on new rows, unless the code would mean something else there than in the fit."""
-    own, key = {name: variables[name] for name in expression.variables}, expression.rows_key
+    _require_defined(expression, {name: variables[name] for name in expression.variables})
+    return expression.evaluate(variables, n, as_labels)
+
+
+class GuardedFactor(patsy.EvalFactor):
+    """Refuses what `apply` does, for packages that build rows from the model's `design_info`."""
+
+    def __init__(self, expression: Expression) -> None:
+        super().__init__(expression.code)
+        self._expression = expression
+
+    def eval(self, memorize_state: Any, data: Any) -> Any:
+        if self._expression.rows_key:
+            own = {name: plain(data[name]) for name in self._expression.variables}
+            _require_defined(self._expression, own)
+        return super().eval(memorize_state, data)
+
+
+def _require_defined(expression: Expression, own: Variables) -> None:
+    key = expression.rows_key
     if key is None and not expression.is_column:
         # Saved by release 0.1 without its data, so only the new rows can tell.
         settled = _settled(expression, own).captured
         summaries = [v for name, v in settled.items() if name not in expression.captured]
-        doubtful = any(map(pd.api.types.is_scalar, summaries)) or _rows_key(expression, own)
+        doubtful = any(not isinstance(v, pd.Index) for v in summaries) or _rows_key(expression, own)
         key = "unknown rows" if doubtful else ""
     if key and not are_the_rows(key, own):
         cause = "depends on the other rows" if own else "comes from no column of the data"
@@ -49,7 +70,6 @@ def apply(expression: Expression, variables: Variables, n: int, as_labels: bool 
             "than the model's own. Compute it as a column before fitting, or use center(x), "
             "standardize(x), within(x, g) or between(x, g), which remember the model's rows."
         )
-    return expression.evaluate(variables, n, as_labels)
 
 
 def _rows_key(expression: Expression, variables: Variables) -> str:
@@ -65,7 +85,7 @@ def _values(expression: Expression, variables: Variables) -> Array:
 
 
 def _settled(expression: Expression, variables: Variables) -> Expression:
-    """Fix each part that gives one value for all rows, and the order of categories."""
+    """Fix each part that summarises the rows, and the order of categories."""
     own = {name: variables[name] for name in expression.variables}
     root, constants = ast.unparse(parse(expression.code)), dict[str, Any]()
 
@@ -95,11 +115,14 @@ def _settled(expression: Expression, variables: Variables) -> Expression:
 
 
 def _summary(part: Expression, variables: Variables) -> Any:
-    """Return the result if it is one value for all rows, else None."""
+    """Return the result if it is one value or a few for all rows, such as quantiles; else None."""
     try:
         value = part.memorised(variables).run(variables)
     except FormulaError:
         return None
+    n = len(variables[part.variables[0]])
+    if isinstance(value, (np.ndarray, pd.Series)) and value.ndim == 1:
+        return value if 2 * len(value) <= n else None
     # `np.ones(len(x))` must follow the new rows.
-    counts_rows = isinstance(value, int) and value == len(variables[part.variables[0]])
+    counts_rows = isinstance(value, int) and value == n
     return value if pd.api.types.is_scalar(value) and not counts_rows else None

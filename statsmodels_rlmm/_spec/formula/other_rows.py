@@ -19,6 +19,7 @@ Evaluate = Callable[[Mapping[str, Any]], Array]
 _SAMPLE = 200
 # Values agree within this share of the largest; less would take rounding for dependence.
 _AGREE = 1e-9
+_IN_ORDER = "in order "
 
 
 def rows_needed(evaluate: Evaluate, variables: Mapping[str, Any]) -> str:
@@ -42,6 +43,11 @@ def rows_needed(evaluate: Evaluate, variables: Mapping[str, Any]) -> str:
 def are_the_rows(key: str, variables: Mapping[str, Any]) -> bool:
     """Say whether these are the rows that `rows_needed` gave the key for."""
     return bool(variables) and key in (_key(variables, False), _key(variables, True))
+
+
+def needs_order(key: str | None) -> bool:
+    """Say whether the key is that of code which reads neighbouring rows, as a lag does."""
+    return key is not None and key.startswith(_IN_ORDER)
 
 
 def _trials(variables: Mapping[str, Any], whole: Array) -> Iterator[Array]:
@@ -95,4 +101,5 @@ def _key(variables: Mapping[str, Any], ordered: bool) -> str:
         hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy()
     except TypeError:  # cells that hold lists, say
         hashes = pd.util.hash_pandas_object(frame.astype(str), index=False).to_numpy()
-    return hashlib.sha256((hashes if ordered else np.sort(hashes)).tobytes()).hexdigest()
+    digest = hashlib.sha256((hashes if ordered else np.sort(hashes)).tobytes()).hexdigest()
+    return _IN_ORDER * ordered + digest

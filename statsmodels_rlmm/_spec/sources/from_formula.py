@@ -22,6 +22,7 @@ from ..formula.errors import FormulaError
 from ..formula.expression import Expression, Value, Variables
 from ..formula.hints import unquoted_column
 from ..formula.learning import learn
+from ..formula.other_rows import needs_order
 from ..formula.syntax import Bar, parse_formula, parse_terms
 from ..specification import Specification
 from ..terms.basis import Basis, Evaluated
@@ -183,6 +184,12 @@ def _evaluate(
 
     variables = {name: plain(rows.take(column)).copy() for name, column in columns.items()}
     values = {key: evaluate(*key) for key in wanted}
+    for code in {e.code for e, _ in values.values() if needs_order(e.rows_key)}:
+        if left_out := rows.n_missing + rows.n_zero_weight:
+            warn(
+                f"{code!r} reads neighbouring rows, but is computed after {left_out} rows were "
+                "left out, so it skips them. Compute it as a column of the whole data instead."
+            )
     gaps = {e.code: missing_rows(value.data) for e, value in values.values() if not e.is_column}
     gaps = {code: mask for code, mask in gaps.items() if mask.any()}
     if gaps:

@@ -23,7 +23,7 @@ from ..data.values import numbers, require_finite
 from ..formula.algebra import Terms
 from ..formula.errors import FormulaError
 from ..formula.expression import Expression, Value, Variables
-from ..formula.learning import apply
+from ..formula.learning import GuardedFactor, apply
 
 Evaluated = Mapping[str, tuple[Expression, Value]]
 # For each term, its subterms; for each of those, its factors and whether all levels get a column.
@@ -161,11 +161,11 @@ class Basis:
     @cached_property
     def design_info(self) -> Any:
         """The equivalent `patsy.DesignInfo`."""
-        factors = {code: e.patsy_factor[0] for code, e in self.expressions.items()}
+        factors = {code: GuardedFactor(e) for code, e in self.expressions.items()}
         infos, codings = {}, {}
         for term, subterms in zip(self.terms, self.subterms, strict=True):
             for coding in itertools.chain(*subterms):
-                factor, state = self.expressions[coding.code].patsy_factor
+                factor, state = factors[coding.code], self.expressions[coding.code].patsy_factor[1]
                 if coding.contrast is None:
                     info = patsy.FactorInfo(factor, "numerical", state, len(coding.suffixes))
                 else:
