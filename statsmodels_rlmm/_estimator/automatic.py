@@ -9,10 +9,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._common.design import Array
+from .consistency.linearisation import Calibration, Lineariser
 from .consistency.methods import lineariser_of
 from .estimate import Start, estimate
 from .estimates import Estimates, to_working
@@ -26,11 +29,13 @@ from .starts.ransac import Ransac, RansacRecord
 HERMITE_ROWS = 10_000  # beyond, the Gauss-Hermite rule's bias exceeds sigma's sampling error
 _RELIABLE = 0.6  # with less reliability, DAStau's standard deviations fall 5% short or worse
 _DIFFERENCE = 0.05  # that matters: relative in a standard deviation, absolute in a correlation
-_WEAK = 0.45  # the reliability below which DAStau's fit is seldom the one to report
-_CLEARLY = 2 * _DIFFERENCE  # between an unfinished fit and a finished one
-_STEPS_LEFT = 4  # what remains of a converging iteration, in multiples of its next step
 _DETECTED = 0.05  # the reliability at which a variance that DAStau lost is worth a warning
-_ROUGH_TOL = 1e-3  # of the fit that looks for one
+# These decide only how much of each fit is computed, not which one is reported.
+_WEAK = 0.55  # the reliability below which, in large data, DASscore is finished first
+_OFTEN_ALIKE = 0.45  # the reliability from which it is worth seeing whether DASscore stays close
+_CLEARLY = 1.4 * _DIFFERENCE  # a predicted difference that allows for the prediction's error
+_STEPS_LEFT = 4  # what remains of a converging iteration, in multiples of its next step
+_ROUGH_TOL = 1e-3
 
 Choice = tuple[Method, Estimates, RansacRecord | None]
 Spreads = tuple[Array, Array]  # the standard deviations, and the correlations
@@ -41,46 +46,76 @@ def choose(
     request: Method,
     start: Start,
     rng: np.random.Generator,
-    progress: Progress | None,
+    progress: Progress,
 ) -> Choice:
     """Fit by DAStau and, if that is in doubt, by DASscore; return the one to report."""
-    tau = replace(request, name="DAStau", automatic=True)
-    score = _scoring(tau)
+    named = replace(request, name="DAStau", automatic=True)
+    tau, score = (lineariser_of(problem, each) for each in (named, _scoring(named)))
+    stopped = False
 
-    def fit(method: Method, start: Start, stop: _Stop | None = None) -> Choice:
-        def hear(n_iter: int, point: Iterate, size: float) -> bool:
-            if progress:
-                progress(n_iter, point, size)
-            return stop is not None and stop.at(point, size)
+    def fit(by: Lineariser, start: Start, is_clear: Progress | None = None) -> Choice:
+        def hear(*step: Any) -> bool:
+            nonlocal stopped
+            progress(*step)
+            stopped = bool(is_clear and is_clear(*step))
+            return stopped
 
         # With a copy of the generator, each method gives what it would if it were named.
         own = rng if start is None else copy.deepcopy(rng)
-        return method, *estimate(lineariser_of(problem, method), problem, start, own, hear)
+        return by.method, *estimate(by, problem, start, own, hear)
 
-    # Large data have one root that matters, so each method can go on from where the other is.
-    shortcuts = not isinstance(start, Ransac)
-    is_large = shortcuts and problem.layout.nobs > HERMITE_ROWS
-    weak = _Weakening()
+    # A method may go on from where the other is if no search is to be reported, and the data are
+    # so many that other roots hardly differ.
+    searches = isinstance(start, Ransac)
+    resumes = problem.layout.nobs > HERMITE_ROWS and not searches
     try:
-        first = fit(tau, start, weak if is_large else None)
+        first = fit(tau, start, _is_weakening if resumes else None)
     except (ZeroScaleError, np.linalg.LinAlgError):
         return fit(score, start)
-    if weak.stopped:
-        second = fit(score, first[1])
-        below = _Below(second[1])
-        if below.holds(_spreads(first[1]), first[1].reliability or ()):
+    if stopped:
+        second = fit(score, to_working(problem, first[1]))
+        if _falls_clearly(tau, second[1]):
             return second
-        first = fit(tau, first[1], below)
-        return second if below.stopped else _preferred(first, second)
+        return _preferred(fit(tau, to_working(problem, second[1])), second)
     if first[1].converged and _reliability(first[1]) >= _RELIABLE:
         return first
-    if shortcuts and first[1].converged and _reliability(first[1]) >= _WEAK:
-        second = fit(score, first[1], near := _Near(first[1]))
-        if near.stopped:
-            return first
-        if is_large:
-            return _preferred(first, second)
+    if first[1].converged and _reliability(first[1]) >= _OFTEN_ALIKE and not searches:
+        second = fit(score, to_working(problem, first[1]), partial(_ends_near, first[1]))
+        if stopped or resumes:
+            return first if stopped else _preferred(first, second)
     return _preferred(first, fit(score, start))
+
+
+def _is_weakening(n_iter: int, point: Iterate, size: float) -> bool:
+    """Say whether DAStau has a weak term that is still shrinking."""
+    sides = (point.term_equation(t) for t, own in enumerate(point.reliability) if own < _WEAK)
+    return any(np.linalg.eigvalsh(each.observed - each.expected)[0] < 0 for each in sides)
+
+
+def _ends_near(tau: Estimates, n_iter: int, point: Iterate, size: float) -> bool:
+    """Say whether DASscore will end close to DAStau, even if several more such steps follow."""
+    pairs = zip(point.problem.terms, point.factors, strict=True)
+    spreads = _spreads(point.sigma, [term.transform @ u for term, u in pairs])
+    return _difference(spreads, _spreads(tau.sigma, tau.factors)) + _STEPS_LEFT * size < _DIFFERENCE
+
+
+def _falls_clearly(tau: Lineariser, score: Estimates) -> bool:
+    """Say whether one scoring step of DAStau, which stops short, leaves DASscore far behind."""
+    state, factors = to_working(tau.problem, score), list(score.factors)
+    linearised = tau.at(state.factors)
+    calibration = Calibration(linearised.dof, np.empty(0), tau.block_ratios(linearised, _ROUGH_TOL))
+    for t, (term, moments) in enumerate(zip(tau.problem.terms, linearised.terms, strict=True)):
+        if 0 < moments.reliability < _RELIABLE:
+            effects = state.unknowns[term.positions] / state.sigma
+            sides = tau.term_equation(linearised, calibration, t, effects)
+            signals, axes = np.linalg.eigh(moments.signal)
+            observed, expected = (
+                axes[:, 0] @ side @ axes[:, 0] for side in (sides.observed, sides.expected)
+            )
+            fall = min(observed / expected - 1, 0) / signals[0]
+            factors[t] = factors[t] @ axes * np.append(np.exp(fall / 2), np.ones(term.dim - 1))
+    spreads = (_spreads(score.sigma, each) for each in (factors, score.factors))
+    return _difference(*spreads) > _CLEARLY
 
 
 def _preferred(first: Choice, second: Choice) -> Choice:
@@ -88,56 +123,8 @@ def _preferred(first: Choice, second: Choice) -> Choice:
     tau, score = first[1], second[1]
     if not tau.converged:
         return second if score.converged or _reliability(tau) < _RELIABLE else first
-    differs = _difference(_spreads(tau), _spreads(score)) > _DIFFERENCE
+    differs = _difference(*(_spreads(fit.sigma, fit.factors) for fit in (tau, score))) > _DIFFERENCE
     return second if differs and _reliability(tau) < _RELIABLE else first
-
-
-class _Stop:
-    """Ends an iteration as soon as it is clear what its end would mean for the choice."""
-
-    stopped = False
-
-    def at(self, point: Iterate, size: float) -> bool:
-        self.stopped = self._is_clear(point, size)
-        return self.stopped
-
-    def _is_clear(self, point: Iterate, size: float) -> bool:
-        raise NotImplementedError
-
-
-class _Weakening(_Stop):
-    """DAStau's reliability is low and still falling."""
-
-    _last = 0.0
-
-    def _is_clear(self, point: Iterate, size: float) -> bool:
-        last, self._last = self._last, min(point.reliability)
-        return self._last < min(last, _WEAK)
-
-
-class _Below(_Stop):
-    """DAStau, on its way down, is already well below DASscore's estimates."""
-
-    def __init__(self, score: Estimates) -> None:
-        self._score = score
-
-    def holds(self, spreads: Spreads, reliability: Sequence[float]) -> bool:
-        pairs = zip(reliability, self._score.reliability or (), strict=True)
-        lower = any(own < min(_WEAK, (1 - _CLEARLY) ** 2 * theirs) for own, theirs in pairs)
-        return lower and _difference(spreads, _spreads(self._score)) > _CLEARLY
-
-    def _is_clear(self, point: Iterate, size: float) -> bool:
-        return self.holds(_spreads(point), point.reliability)
-
-
-class _Near(_Stop):
-    """DASscore will end close to DAStau's estimates, even if several more such steps follow."""
-
-    def __init__(self, tau: Estimates) -> None:
-        self._tau = _spreads(tau)
-
-    def _is_clear(self, point: Iterate, size: float) -> bool:
-        return _difference(_spreads(point), self._tau) + _STEPS_LEFT * size < _DIFFERENCE
 
 
 def collapsed_terms(problem: Problem, method: Method, estimates: Estimates) -> list[int]:
@@ -168,11 +155,8 @@ def _difference(one: Spreads, two: Spreads) -> float:
     return float(np.append(relative, np.abs(one[1] - two[1])).max())
 
 
-def _spreads(fit: Estimates | Iterate) -> Spreads:
-    factors = fit.factors
-    if isinstance(fit, Iterate):
-        factors = [term.transform @ u for term, u in zip(fit.problem.terms, factors, strict=True)]
+def _spreads(sigma: float, factors: Sequence[Array]) -> Spreads:
     lengths = [np.linalg.norm(factor, axis=1) for factor in factors]
     rows = [u / (length[:, None] + 1e-300) for u, length in zip(factors, lengths, strict=True)]
     correlations = np.hstack([np.tril(each @ each.T, -1).ravel() for each in rows])
-    return fit.sigma * np.hstack([1, *lengths]), correlations
+    return sigma * np.hstack([1, *lengths]), correlations
