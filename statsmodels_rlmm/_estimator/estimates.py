@@ -28,8 +28,8 @@ class Estimates:
     llf: float | None = None
     reliability: tuple[float, ...] | None = None  # per term, if the iteration left it behind
     rejection: Rejection | None = None  # under RSEmm
-    # Under other settings, for the rows and then each term: the share of gross errors, if there
-    # are so many that they have inflated the scale, and else 0.
+    # Under other settings, for the rows and then each term: how many times gross errors have
+    # inflated its standard deviation, or 0. It is empty unless the fit has broken down.
     breakdown: tuple[float, ...] = ()
 
     def effects(self, term: int) -> Array:

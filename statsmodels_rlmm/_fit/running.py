@@ -20,12 +20,14 @@ from .._estimator.estimate import estimate
 from .._estimator.estimates import Estimates
 from .._estimator.method import Method
 from .._estimator.problem import Problem, ZeroScaleError, absorbed_terms
+from .._estimator.rejection.breakdown import mark_breakdown
 from .._estimator.starts.choice import default_start
 from .._estimator.starts.ransac import SUSPECT_CORRELATION, Ransac, has_support
 from .._solver import CoreTooLargeError
 from .._solver.ordering import MAX_CORE
 from .._spec.data.values import numbers
 from .._spec.specification import Specification
+from .gross_errors import gross_error_warnings
 from .progress import shown_progress
 from .record import Fit
 from .zero_scale import explain_zero_scale, warn_of_ties
@@ -60,11 +62,14 @@ def run(
             lineariser = lineariser_of(problem, method)
             estimates, record = estimate(lineariser, problem, given, rng, progress)
             collapsed = collapsed_terms(problem, method, estimates)
+        estimates = mark_breakdown(problem, method, estimates)
     if isinstance(start, Fit | np.ndarray):  # an earlier fit is no start for another response
         start = default_start(method)
     fit = Fit(spec, method, estimates, record, start).keep(problem=problem)
     for note in doubts(fit):
         warn(note, ConvergenceWarning)
+    for note in gross_error_warnings(fit):
+        warn(note)
     warn_of_ties(fit)
     if collapsed:
         warn(

@@ -201,6 +201,8 @@ class FitMethods(Model):
 
 
 def _refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
+    if "reml" in unknown:
+        raise TypeError("A robust fit has no reml option. Use fit_classical(reml=...) for that.")
     if unknown:
         known = list(inspect.signature(function).parameters)[:-1]
         check_keywords(f"{function.__name__}()", unknown, known, TypeError)
