@@ -33,7 +33,7 @@ class EffectsJacobian(EffectsEquation):
     def __init__(self, problem: Problem, method: Method, estimates: Estimates) -> None:
         self.problem, self.method, self.sigma = problem, method, estimates.sigma
         layout, state = problem.layout, to_working(problem, estimates)
-        self.parametrisations = [parametrise(term, method.classical) for term in problem.terms]
+        self.parametrisations = [parametrise(term, method.has_scores) for term in problem.terms]
         pairs = list(zip(self.parametrisations, state.factors, strict=True))
         self.coordinates = [each.coordinates(factor) for each, factor in pairs]
         self.factors = [
