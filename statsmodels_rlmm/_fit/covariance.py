@@ -16,7 +16,7 @@ from .._common.messages import listing, warn
 from .._common.options import check_choice, check_keywords
 from .._derivatives.information import Function
 from .._estimator.estimates import to_working
-from .._inference.bell_mccaffrey import Adjustment
+from .._inference.bell_mccaffrey import Adjustment, ClusterForms
 from .._inference.cluster_scores import ClusterScores
 from .._inference.deletion import cluster_deletion
 from .._inference.satterthwaite import ContrastDf, Df, bounded_df, matched_df
@@ -132,6 +132,7 @@ class Covariance:
     """A covariance matrix, with the degrees of freedom that go with it."""
 
     df_method = "sandwich"  # that of the instances that release 0.1.0 pickled
+    forms: ClusterForms | None = None  # stands in for CR2's or CR3's rows after `without_data`
 
     def __init__(
         self,
@@ -235,7 +236,10 @@ class Covariance:
                 self.df(np.empty((0, len(self.matrix))))
         small.keep(**{name: kept for name, kept in vars(self.fit).items() if name in DF_RECORDS})
         sandwich = self.sandwich and replace(self.sandwich, clusterings=())
-        return Covariance(small, sandwich, self.matrix, self.df_method)
+        moved = Covariance(small, sandwich, self.matrix, self.df_method)
+        if sandwich and sandwich.correction in _BY_LEVERAGE:
+            moved.forms = self._adjustment.by_cluster()
+        return moved
 
     def _sandwich_df(self, contrasts: Array) -> Array:
         if self.sandwich is None:
@@ -248,5 +252,5 @@ class Covariance:
                 )
             return df
         if self.sandwich.correction in _BY_LEVERAGE:
-            return self._adjustment.df(contrasts)
+            return (self.forms or self._adjustment).df(contrasts)
         return np.full(len(contrasts), min(self.sandwich.counts) - 1.0)

@@ -18,6 +18,7 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 
+from .._common.compat import PicklableTerm
 from .._common.design import Array
 from .._common.messages import listing, warn
 from .._common.options import check_fraction
@@ -254,7 +255,7 @@ class HypothesisMethods(BaseResults):
         return MultiCompResult(
             result_frame=frame,
             contrasts=contrasts,
-            term=term,
+            term=PicklableTerm(term.factors),
             contrast_labels=labels,
             term_encoding_matrix=coding,
         )
