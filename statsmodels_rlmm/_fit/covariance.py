@@ -92,21 +92,16 @@ def _few_clusters_remedy(spec: Specification, ways: Sequence[Clusters]) -> str:
 
     The model-based one ignores all dependence that the random effects leave out.
     """
-    ways = sorted(ways, key=lambda way: way.count)
-    whole = [way for way in ways if not cut_terms(spec, [way.codes])]
-    if len(ways) == 1 and whole:
-        return "Use correction='CR2' with use_t=True."
-    if whole:
-        others = listing(way.name for way in ways if way is not whole[0])
+    kept = max(ways, key=lambda way: (not cut_terms(spec, [way.codes]), way.count))
+    if others := listing(way.name for way in ways if way is not kept):
         return (
-            f"Keep {others} in the fixed effects, and cluster by {whole[0].name!r} alone with "
-            "correction='CR2' and use_t=True."
+            f"Give {others} fixed effects, not random ones, and cluster by {kept.name!r} alone "
+            "with correction='CR2' and use_t=True. Only a predictor that those fixed effects "
+            "absorb needs random effects and cov_type='nonrobust' instead."
         )
-    return (
-        f"If {ways[0].name!r} is a fixed effect, correction='CR2' may serve with clusters that "
-        "hold all the random effects. Otherwise give it random effects, with a slope for each "
-        "predictor that varies within it, and fit with cov_type='nonrobust' and use_t=True."
-    )
+    if cut_terms(spec, [kept.codes]):
+        return "Use correction='CR2' with use_t=True, on clusters that hold all random effects."
+    return "Use correction='CR2' with use_t=True."
 
 
 def _obstacle(spec: Specification, names: Sequence[str], clusterings: Sequence[Array]) -> str:

@@ -249,14 +249,9 @@ def test_the_summary_speaks_of_few_groups():
     assert "too short" not in str(many.summary())
 
 
-@pytest.mark.parametrize(
-    ("random", "advice"), [("g", "by 'g' alone.*CR2"), ("h", "random effects")]
-)
-def test_few_periods_in_two_way_clusters(random, advice):
+@pytest.mark.parametrize("random", ["(1 | g)", "(1 | g) + (1 | t)"])
+def test_few_periods_in_two_way_clusters(random):
     g, t = np.divmod(np.arange(120), 4)
-    data = pd.DataFrame({"g": g, "t": t, "h": np.arange(120) % 7, "y": np.cos(g * t + g)})
-    with pytest.warns(ValueWarning) as caught:
-        rlmm(f"y ~ C(t) + (1 | {random})", data).fit_classical().get_robustcov_results(
-            groups=["g", "t"]
-        )
-    assert pd.Series([str(caught[0].message)]).str.contains(f"only 4 clusters.*{advice}").all()
+    results = rlmm(f"y ~ {random}", {"g": g, "t": t, "y": np.cos(g * t + g)}).fit_classical()
+    with pytest.warns(ValueWarning, match="only 4 clusters.*Give 't' fixed.*by 'g' alone.*CR2"):
+        results.get_robustcov_results(groups=["g", "t"])
