@@ -46,7 +46,7 @@ def own_contrasts(spec: Specification, group: str) -> dict[str, Array]:
     split, names, pairs = _Split(spec, group, None), spec.exog_names, {}
     unit = np.eye(len(names))
     means = {names[k]: k for k in np.flatnonzero(split.between & ~split.within)}
-    for j in np.flatnonzero(split.within):
+    for j in np.flatnonzero(split.within).tolist():
         name = names[j]
         if (partner := means.get(name.replace("within(", "between("))) is not None:
             pairs[name] = unit[[j, partner]]
@@ -56,7 +56,7 @@ def own_contrasts(spec: Specification, group: str) -> dict[str, Array]:
                 is_mean = np.abs(split.means[j] - split.means[k]).max() <= split.noise[j]
                 if is_mean and other not in name.split(":"):
                     pairs[name] = np.array([unit[j], unit[j] + unit[k]])
-            for k in np.flatnonzero(split.within & ~split.between):
+            for k in np.flatnonzero(split.within & ~split.between).tolist():
                 if np.abs(split.deviations(j) - split.columns[k]).max() <= split.noise[j]:
                     pairs[name] = np.array([unit[j] + unit[k], unit[j]])
     return pairs

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -94,7 +94,11 @@ class PanelMethods(BaseResults):
         else:
             group = groups[0]
             spec, pairs = with_group_means(fit.spec, group)
-            fit = run(spec, fit.method, fit.start)
+            method = fit.method
+            if method.automatic and not method.has_scores:
+                # The means may leave too little variance between the groups for DAStau.
+                method = replace(method, name="auto")
+            fit = run(spec, method, fit.start)
             covariance = covariance.of_refit(fit)
         return _test(covariance, pairs, group, self.use_t)
 

@@ -44,6 +44,14 @@ def test_every_spelling_gives_one_test(data, fixed):
     assert_allclose(test.table, expected.table, 1e-5)
 
 
+def test_the_default_method_is_chosen_again_when_the_means_explain_the_groups(data):
+    rng = np.random.default_rng(1)
+    data = data.assign(y=3 * data.mx + rng.normal(0, 0.5, 40)[data.g] + rng.normal(size=120))
+    short, long = (rlmm(f"y ~ {fixed} + (1 | g)", data).fit() for fixed in ("x", "x + mx"))
+    assert (short.method, long.method) == ("DAStau", "DASscore")
+    assert short.hausman_test().statistic == pytest.approx(long.tvalues["mx"] ** 2, 1e-5)
+
+
 def test_arrays(data):
     expected = rlmm("y ~ x + (1 | g)", data).fit_classical()
     arrays = RobustMixedLM(data.y.to_numpy(), expected.model.exog, data.g.to_numpy())

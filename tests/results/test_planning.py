@@ -22,7 +22,7 @@ def test_mean_and_covariance(correlation):
     weights, offset, count = np.arange(1.0, 9), np.arange(8.0) ** 2, 8000
     draws = simulate_design(FORMULA, DESIGN, params, count, 0, weights=weights, offset=offset)
     within = 4 + np.outer(x, x) + 2 * (correlation or 0) * np.add.outer(x, x)
-    expected = within * np.equal.outer(g, g) + 2.25 * np.equal.outer(h, h) + np.diag(9 / weights)
+    expected = within * (g[:, None] == g) + 2.25 * (h[:, None] == h) + np.diag(9 / weights)
     white = np.linalg.solve(np.linalg.cholesky(expected), draws - (5 - x + offset)[:, None])
     assert_allclose(white @ white.T / count, np.eye(8), atol=5 / np.sqrt(count))
     assert_allclose(white.mean(1), 0, atol=4 / np.sqrt(count))
