@@ -15,6 +15,7 @@ from .._common.design import Array
 from .._common.messages import listing, warn
 from .._common.options import check_choice, check_flag
 from .._inference.prediction_error import Targets, effect_variance, error_variance, working_factors
+from .._inference.satterthwaite import Linear
 from .._spec.data.table import Table, is_table
 from .._spec.data.values import numbers
 from .._spec.new_data.new_columns import new_columns
@@ -59,6 +60,7 @@ class Prediction:
         exog = without_series(exog, fixed)
         if fixed.basis is not spec.fixed.basis:
             _require_matrix(exog, spec)
+            spec = replace(spec, formula=None)
         spec = replace(spec, labels=labels, fixed=fixed)
         rows = spec.new_rows(exog, any(included), groups=groups, exog_re=exog_re)
         if rows.terms is not None:
@@ -104,10 +106,10 @@ class Prediction:
                 df[varies] = covariance.df(contrasts[varies])
         return np.where(self.rows.missing, np.nan, np.maximum(variance, 0)), df
 
-    def noise_variance(self, weights: Any) -> Array:
-        """Return the variance of a new observation about the mean that is predicted."""
-        variance = self.fit.estimates.sigma**2 / self._weights(weights)
-        return variance + self._unknown_variance(self.fit.covariances, included=False)
+    def noise_function(self, weights: Any) -> Linear:
+        """Return what gives the variance of a new observation about the mean that is predicted."""
+        weights = self._weights(weights)
+        return lambda scale, terms: scale / weights + self._unknown_variance(terms, included=False)
 
     @cached_property
     def _targets(self) -> Targets:

@@ -15,6 +15,7 @@ from .._common.design import Array
 from .._common.options import check_choice, check_flag, check_fraction
 from .._fit.group_coefficients import coefficient_rows
 from .._fit.row_prediction import Prediction
+from .._inference.satterthwaite import ModelDf
 from .base import BaseResults
 from .effects_cov import EffectsCovariances
 
@@ -31,8 +32,12 @@ class PredictionResults(linear_model.PredictionResults):
     se_obs : ndarray
         The standard error of predicting a new observation.
     df : ndarray
-        Under ``use_t=True``, the degrees of freedom of each row.
+        Under ``use_t=True``, the degrees of freedom of each row's mean.
+    df_obs : ndarray or None
+        Those of a new observation. With a sandwich it is None, and `df` serves.
     """
+
+    df_obs: Array | None = None
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Compute intervals for the means or, with `obs`, for new observations.
@@ -49,7 +54,11 @@ class PredictionResults(linear_model.PredictionResults):
         ndarray
             The lower and upper limit of each row.
         """
-        return super().conf_int(check_flag("obs", obs), check_fraction("alpha", alpha))
+        obs, alpha = check_flag("obs", obs), check_fraction("alpha", alpha)
+        if not obs or self.df_obs is None:
+            return super().conf_int(obs, alpha)
+        reach = stats.t.isf(alpha / 2, self.df_obs) * self.se_obs
+        return self.predicted_mean[:, None] + reach[:, None] * [-1, 1]
 
 
 class PredictionMethods(BaseResults):
@@ -157,17 +166,22 @@ class PredictionMethods(BaseResults):
         list leaves out add theirs to the prediction interval only.
 
         The covariance of the fixed effects is the results' own, and under `use_t` each row has
-        the degrees of freedom of its mean. Prediction intervals describe observations that
-        follow the model, not outliers.
+        its own degrees of freedom. Prediction intervals describe observations that follow the
+        model, not outliers.
         """
         check_choice("method", method, ("calibrated", "robustlmm"))
         prediction = Prediction.of(self._fit, exog, include_re, transform, groups, exog_re)
-        noise = prediction.noise_variance(weights)
+        noise_of = prediction.noise_function(weights)
+        noise = noise_of(self.scale, self._fit.covariances)
         variance, df = prediction.mean_variance(self._covariance, self.use_t, method)
         distribution = "t" if self.use_t else "norm"
-        return PredictionResults(
+        results = PredictionResults(
             prediction.mean, variance, noise, df, distribution, prediction.rows.index
         )
+        rule = self._covariance.df if method == "calibrated" and self.use_t else None
+        if df is not None and isinstance(rule, ModelDf):
+            results.df_obs = rule.with_noise(variance, df, noise, noise_of)
+        return results
 
     def group_coefficients(self, group: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate each level's own intercept and slopes: the fixed plus the random coefficient.
