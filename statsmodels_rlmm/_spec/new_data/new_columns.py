@@ -12,7 +12,8 @@ from ..formula.expression import Expression
 from ..terms.block_terms import BlockLabels
 from ..terms.coded_components import CodedComponent
 from ..terms.effect_labels import TermLabels
-from .new_rows import Reader, read_exog_re
+from .given_matrices import read_exog_re
+from .new_rows import Reader
 
 
 def new_columns(labels: TermLabels, exog: Any, exog_re: Any, n: int) -> list[Array] | None:

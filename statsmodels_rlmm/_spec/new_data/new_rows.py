@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,10 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..._common.design import Array
-from ..._common.messages import listing, warn
-from ..data.arrow import is_polars
-from ..data.table import Table, in_order, is_table, take
-from ..data.values import as_column, missing_rows, numbers, plain
+from ..data.table import Table, is_table, take
+from ..data.values import missing_rows, numbers, plain
 from ..formula.expression import Expression
 from ..formula.learning import apply, check
 from ..terms.block_terms import BlockLabels
@@ -23,6 +20,7 @@ from ..terms.effect_labels import EffectLabels, TermLabels
 from ..terms.fixed import Fixed
 from ..terms.groupings import Grouping
 from ..terms.matrix_components import MatrixComponent, rows_by_group
+from .given_matrices import read_exog, read_exog_re
 
 if TYPE_CHECKING:
     from ..specification import Specification
@@ -160,7 +158,7 @@ def new_rows(
     fixed, random = spec.fixed, spec.labels
     exog = without_series(exog, fixed)
     by_formula = fixed.basis is not None and is_table(exog)
-    matrix = None if by_formula else _read_matrix(exog, fixed, spec.formula)
+    matrix = None if by_formula else read_exog(exog, fixed, spec.formula)
     table = Table(exog if matrix is None or is_table(exog) else {"": matrix})
 
     given = {}
@@ -216,63 +214,6 @@ def without_series(exog: Any, fixed: Fixed) -> Any:
     names = fixed.variables or fixed.names
     is_column = [exog.name] == names or (fixed.basis is None and len(names) == 1)
     return exog.to_frame() if is_column else exog.to_frame().T.infer_objects()
-
-
-def read_exog_re(exog_re: Any, labels: TermLabels, table: Table) -> Array:
-    """Read the random-effect columns of the rows of `table`; a frame's by their names."""
-    given = Table(exog_re) if is_table(exog_re) else None
-    values = np.asarray(exog_re) if given is None else given.frame(None)
-    if values.ndim < 2:
-        values = values.reshape((1, -1) if len(table.index) == 1 else (-1, 1))
-    by_label = table.labelled and given is not None and given.labelled
-    values = in_order(values, table.index, by_label, "exog_re")
-    if not isinstance(labels, BlockLabels) or labels.basis:
-        return numbers(values, "exog_re")
-    if given is not None and all(name in values for name in labels.effects):
-        matrix = np.zeros((len(values), labels.picks.max() + 1))
-        matrix[:, labels.picks] = numbers(values[list(labels.effects)], "exog_re")
-        return matrix
-    if values.shape[1] <= labels.picks.max():
-        raise ValueError(f"exog_re needs the model's columns {list(labels.effects)}.")
-    return numbers(values, "exog_re")
-
-
-def _read_matrix(exog: Any, fixed: Fixed, lost_formula: str | None) -> Array:
-    """Read rows of the model matrix: by name, or by position where names say nothing."""
-    if is_table(exog):
-        frame = Table(exog).frame(None).rename(columns=str)
-        original = [fixed.full_names[j] for j in fixed.kept]  # before any renaming
-        if found := [n for n in (fixed.names, original) if set(n) <= set(frame.columns)]:
-            frame = frame[found[0]]
-        elif lost_formula:
-            raise ValueError(
-                f"MixedLM's formula {lost_formula!r} could not be rebuilt for new data: it uses a "
-                "function that only formulaic has, or its data have been edited since. Build the "
-                f"model with rlmm, or pass the columns {listing(fixed.names)} of the model matrix."
-            )
-        elif set(fixed.names) & set(frame.columns):
-            absent = [name for name in fixed.names if name not in frame.columns]
-            raise ValueError(f"exog lacks the columns {absent}.")
-        elif not (_are_numbered(original) or _are_numbered(frame.columns)):
-            warn(
-                f"exog has the columns {listing(frame.columns)}, which are taken by position for "
-                f"the model's {listing(fixed.names)}. Pass an array if that is meant."
-            )
-        matrix = numbers(frame, "exog")
-    else:
-        matrix = numbers(np.asarray(as_column(exog, "exog") if is_polars(exog) else exog), "exog")
-        if matrix.ndim < 2:
-            matrix = matrix.reshape((-1, 1) if len(fixed.full_names) == 1 else (1, -1))
-    if matrix.ndim != 2 or matrix.shape[1] not in (len(fixed.kept), len(fixed.full_names)):
-        raise ValueError(f"exog has shape {matrix.shape}, but needs the columns {fixed.names}.")
-    if np.isinf(matrix).any():
-        raise ValueError("exog holds infinite values.")
-    return matrix
-
-
-def _are_numbered(names: Iterable[str]) -> bool:
-    """Say whether statsmodels, pandas or polars made these names up for an array."""
-    return all(re.fullmatch(r"const|(x|column_)?\d+", name) for name in names)
 
 
 def _random_expressions(random: EffectLabels, has_groups: bool) -> list[Expression]:
