@@ -23,6 +23,7 @@ from .._spec.terms.groupings import encode
 from .._spec.terms.rank import independent_columns, qr_triangle
 
 _ROUNDING = 1e-9  # what is left of a sum that cancels, beside the size of its summands
+_CENTRED = ("center(", "standardize(", "scale(", "within(")  # whose 0 is a mean
 
 # A product of columns: for each expression, a matrix whose rows are its levels or its columns.
 Product = Mapping[str, Array]
@@ -35,7 +36,9 @@ class TermHypotheses:
         assert spec.fixed.basis is not None
         self._spec, self._basis, fixed = spec, spec.fixed.basis, spec.fixed
         self._factors = _factors(self._basis)
-        self._terms, self._products, columns = {}, [], []
+        self._terms: dict[str, tuple[str, ...]] = {}
+        self._products: list[Product] = []
+        columns: list[int] = []
         owners: list[str] = []
         self._standards: list[Product] = []
         spans, kept = fixed.design_info.term_name_slices.items(), fixed.term_slices
@@ -131,7 +134,9 @@ class TermHypotheses:
         return triangle, triangle @ _product(spread, undo)
 
     def _columns(self, coding: Coding) -> Array:
-        return coding.contrast if coding.code in self._factors else np.eye(len(coding.suffixes))
+        if coding.contrast is not None and coding.code in self._factors:
+            return coding.contrast
+        return np.eye(len(coding.suffixes))
 
     def _standard(self, subterm: Sequence[Coding]) -> Iterator[Product]:
         """Yield the contrasts that define a subterm's standard coefficients.
@@ -178,17 +183,19 @@ def held_values(basis: Basis, kind: int | None) -> list[tuple[str, str, bool]]:
     Each entry has the term, the expression, and whether the value is a reference level, not 0.
     Factors count only in a table of no `kind`, and only if their contrasts are not centred.
     """
-    found, averaged = {}, _several_columns(basis) if kind == 2 else set()
+    found = []
+    averaged = _several_columns(basis) if kind == 2 else set()
     for term in filter(None, basis.terms):
         for subterm in itertools.chain(*basis.subterms):
             if not set(term) < {coding.code for coding in subterm}:
                 continue
             for coding in (c for c in subterm if c.code not in {*term, *averaged}):
                 if coding.contrast is None:
-                    found[":".join(term), coding.code, False] = None
+                    if not coding.code.startswith(_CENTRED):
+                        found.append((":".join(term), coding.code, False))
                 elif not kind and np.abs(coding.contrast.sum(0)).max(initial=0) > _ROUNDING:
-                    found[":".join(term), coding.code, True] = None
-    return list(found)
+                    found.append((":".join(term), coding.code, True))
+    return list(dict.fromkeys(found))
 
 
 def _factors(basis: Basis) -> set[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -47,8 +47,8 @@ def plot_means(table: pd.DataFrame, levels: pd.Index, label: str, ax: Axes | Non
         step = -(-len(levels) // _MOST_TICKS)
         texts = [f"{v:g}" if is_number else canvas.literal(v, 20) for v in levels[::step]]
         crowded = len(texts) * (max(map(len, texts)) + 1) > _ROOM
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        ax.set_xticks(places[::step], texts, **slant)
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        ax.set_xticks(places[::step], texts, **(slant if crowded else {}))
         ax.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
     ax.set(xlabel=canvas.literal(levels.name or ""), ylabel=canvas.literal(label, 60))
     ax.spines[["top", "right"]].set_visible(False)

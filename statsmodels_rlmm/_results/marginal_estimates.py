@@ -157,7 +157,8 @@ class MarginalEstimates:
         if kind == "interaction" and members.nlevels == 1:
             families, members = None, self._index
         present = self._shown.reshape(-1, len(members))
-        shown, place = present.any(0), int(present.any(0).argmax())
+        shown = np.asarray(present.any(0))
+        place = int(shown.argmax())
         if control is not None:
             place = contrasts.place_of(members, control, shown, "control")
         if kind != "custom" and present.sum(1).max() < 2:
@@ -218,7 +219,7 @@ class MarginalEstimates:
         estimate, error, df, statistic = self._test(combined, offsets)
         pvalue, critical = np.full((2, len(combined)), np.nan)
         if (known := np.isfinite(statistic)).any():
-            n_means, covariance = np.count_nonzero(known @ abs(weights)), None
+            n_means, covariance = int(np.count_nonzero(known @ abs(weights))), None
             if method == "mvt":
                 kept = combined[known][:, self._covariance.fit.spec.fixed.kept]
                 covariance = kept @ self._covariance.matrix @ kept.T

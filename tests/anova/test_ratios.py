@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from statsmodels_rlmm import anova, norms, rlmm
+from statsmodels_rlmm import RobustMixedLM, anova, norms, rlmm
 
 from .support import RATIOS, TABLES, classical, factorial, of_case
 
@@ -124,3 +124,11 @@ def test_gross_errors_neither_hide_nor_fake_an_effect(part, setting):
 
     (found, missed), (calm, fooled) = pvalues(hidden), pvalues(faked)
     assert max(found, fooled) < 0.01 and min(missed, calm) > 0.05
+
+
+def test_a_constant_column_of_arrays_is_the_intercept():
+    data = factorial()
+    exog = sm.add_constant(data["t"].to_numpy())
+    results = RobustMixedLM(data["y"], exog, data["g"], exog_re=exog).fit_classical()
+    expected = classical("y ~ t + (t|g)").test_random_effects()
+    assert_allclose(results.test_random_effects(), expected, rtol=1e-6)

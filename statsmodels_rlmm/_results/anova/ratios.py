@@ -18,6 +18,7 @@ from ..._estimator.problem import Problem, absorbed_terms
 from ..._estimator.shapes import shape_of
 from ..._fit.record import Fit
 from ..._fit.running import explained
+from ..._solver import NeedsExactSolverError
 from ..._spec.terms.block_terms import BlockLabels
 from .anova_table import AnovaTable
 
@@ -51,6 +52,8 @@ def nested_ratio(
 
 
 def by_random_effect(fit: Fit) -> AnovaTable:
+    if fit.method.solver == "iterative":
+        raise NeedsExactSolverError("the likelihood")
     design, reml = fit.design, fit.method.name != "ML"
     rows, absorbed = {}, absorbed_terms(fit.problem)
     for name, t, rest in _reductions(fit):
@@ -116,7 +119,7 @@ def _reductions(fit: Fit) -> Iterator[tuple[str, int, Term | None]]:
             yield f"{term.structure}({' + '.join(names)} | {labels.group})", t, None
         else:
             (part,) = term.parts
-            for name, dropped in _slopes(labels).items():
+            for name, dropped in _slopes(labels, part.values).items():
                 values, sums = part.values[:, ~dropped], part.values[:, dropped].sum(1)
                 if dropped.sum() > 1 and (sums == 1).all():  # (0 + f | g) is (f | g)
                     values = np.column_stack([sums, values])
@@ -124,12 +127,12 @@ def _reductions(fit: Fit) -> Iterator[tuple[str, int, Term | None]]:
                 yield f"{name} | {labels.group}", t, rest
 
 
-def _slopes(labels: BlockLabels) -> dict[str, Array]:
+def _slopes(labels: BlockLabels, values: Array) -> dict[str, Array]:
     """Mark the columns of each slope that is part of no interaction within the block."""
     basis = labels.basis
     if basis is None:
-        effects = np.array(labels.effects)
-        return {name: effects == name for name in labels.effects if name != "Intercept"}
+        marks = np.eye(len(labels.effects), dtype=bool)
+        return {labels.effects[j]: marks[j] for j in np.flatnonzero(np.ptp(values, axis=0))}
     spans = zip(basis.terms, basis.design_info.term_name_slices.items(), strict=True)
     columns = {
         name: (span.start <= labels.picks) & (labels.picks < span.stop)

@@ -69,7 +69,8 @@ def _coefficients(fit: Fit) -> dict[str, Array]:
 
 def _held_notes(fit: Fit, kind: int | None) -> list[str]:
     """Say which terms are tested at one value of a predictor that they interact with."""
-    basis, places = fit.spec.fixed.basis, {}
+    basis = fit.spec.fixed.basis
+    places: dict[str, str] = {}
     held = held_values(basis, kind) if basis else []
     for term, code, is_level in held:
         place = f"the reference level of {show(code)}" if is_level else f"{code} = 0"
