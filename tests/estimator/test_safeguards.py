@@ -34,7 +34,8 @@ from statsmodels_rlmm._estimator.problem import Problem, ZeroScaleError
 from statsmodels_rlmm.norms._settings import resolve_norms
 
 from ..oracle import Oracle
-from .support import panel
+from .support import panel, spreads
+from .test_singular_blocks import visits
 
 MANY_MORE = 1.5  # times the steps with the safeguard
 NORMS = {  # rho_e and rho_b
@@ -197,6 +198,24 @@ def test_lagging_clusters_hold_up_a_large_fit_without_their_own_steps(monkeypatc
     monkeypatch.setattr(local_steps, "_ROWS_FOR_A_STEP", 300)  # as for half a million rows
     row = Case("(t|g)", 6, 4000, 4, (3, 3, 0), 0.1, 20), local_steps, "_FEWEST_STEPS", inf
     test_many_more_steps_or_an_error_without(row, monkeypatch)
+
+
+def test_a_collapsed_variance_inflates_the_others_without_their_own_span(monkeypatch):
+    """The oracle's plain projection has this fault, so the true deviation of 3 is the judge."""
+    assert guarded(ONE_SLOPE)[0][-1] == pytest.approx(3, rel=0.1)
+    switch_off(monkeypatch, coordinates.LogPatterned, "_update", "not alive.all()", "False")
+    assert fit(ONE_SLOPE)[0][-1] > 4.5
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_least_squares_misses_reml_at_a_correlation_of_one_without_one_column(monkeypatch):
+    model = rlmm("y ~ C(v) + cs(0 + C(v)|g, hom=False)", visits(0, [1, 1.5, 2], calm=0.3))
+    reml = spreads(model.fit_classical())
+    options = {"rho_e": LeastSquares(), "start_params": model.fit("DASvar"), "maxiter": 60}
+    assert np.allclose(spreads(model.fit("DASvar", **options)), reml, rtol=1e-4)
+    switch_off(monkeypatch, coordinates.LogPatterned, "_is_one_column", lambda *_: False)
+    without = model.fit("DASvar", **options)
+    assert not np.allclose(spreads(without), reml, rtol=0.01)
 
 
 if __name__ == "__main__":
