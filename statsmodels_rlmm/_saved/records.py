@@ -18,6 +18,7 @@ from .._estimator.rejection.absent import Rejection
 from .._estimator.starts.ransac import Ransac, RansacRecord
 from .._fit.covariance import Covariance, Sandwich
 from .._fit.record import Fit
+from .._inference.bell_mccaffrey import ClusterForms
 from .._inference.deletion_measures import ClusterDeletion, RowDeletion
 from .._inference.kenward_roger import KenwardRoger
 from .._inference.satterthwaite import ModelDf, Satterthwaite
@@ -69,7 +70,7 @@ _INNER_RECORDS = (
     *(Basis, BlockLabels, CodedComponent, Coding, Design, EffectLabels, Fixed, Grouping),
     *(MatrixComponent, Part, Piece, Reference, Rows, Term),
     *(Covariance, Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),
-    *(Column, Jackknife, KenwardRoger, ModelDf, Outcomes, Plan, Refitter),
+    *(ClusterForms, Column, Jackknife, KenwardRoger, ModelDf, Outcomes, Plan, Refitter),
 )
 # Cached properties that are saved if they are known: they are slow, or outlast the data.
 CACHES: dict[str, tuple[str, ...]] = {

@@ -267,5 +267,4 @@ def test_saved_results():
     assert_allclose(loaded.t_test("x = Intercept").pvalue, results.t_test("x = Intercept").pvalue)
     loaded.remove_data()
     assert_allclose(loaded.conf_int(), results.conf_int())
-    with pytest.raises(ValueError, match="remove_data"):
-        loaded.t_test("x = Intercept")
+    assert_allclose(loaded.t_test("x = Intercept").pvalue, results.t_test("x = Intercept").pvalue)

@@ -55,8 +55,13 @@ def test_each_member_of_mixedlm_exists_or_says_what_to_use(fit):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "DAStau"}, {"cov_type": "cluster"}],
-    ids=["default", "sandwich df", "G1"],
+    [
+        {},
+        {"method": "DAStau"},
+        {"cov_type": "cluster"},
+        {"cov_type": "cluster", "cov_kwds": {"correction": "CR2"}},
+    ],
+    ids=["default", "sandwich df", "G1", "CR2"],
 )
 def test_tests_after_remove_data(data, options):
     def tests(fit):
@@ -84,7 +89,7 @@ def test_copy_keeps_the_data_that_the_original_loses(data):
 def test_scale_of_cov_params_is_that_of_ols(fit):
     for results in (fit, fit._results):
         assert_allclose(results.cov_params(scale=2), 2 * fit.normalized_cov_params)
-        assert_allclose(results.cov_params(column=1, scale=fit.scale), fit.bse["x"] ** 2)
+        assert_allclose(results.cov_params(column="x", scale=fit.scale), fit.bse["x"] ** 2)
         assert_allclose(results.cov_params([[0, 1, 0]], scale=4 * fit.scale), 4 * fit.bse["x"] ** 2)
     assert_allclose(fit.cov_params(cov_p=np.eye(3)), np.eye(3))
 
@@ -188,3 +193,9 @@ def test_statsmodels_leverage_plot(fit):
     x, y = sm.graphics.plot_leverage_resid2(fit).axes[0].lines[0].get_data()
     assert_allclose(x, (fit.resid - fit.resid.mean()) ** 2 / fit.resid.var(ddof=0))
     assert_allclose(y, fit.get_influence().hat_matrix_diag)
+
+
+def test_pairwise_tests_can_be_pickled(data):
+    tests = rlmm("y ~ C(t) + (1 | g)", data).fit_classical().t_test_pairwise("C(t)")
+    loaded = pickle.loads(pickle.dumps(tests))
+    assert loaded.term == tests.term and loaded.result_frame.equals(tests.result_frame)

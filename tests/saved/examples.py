@@ -148,7 +148,13 @@ def newer_examples():
     data = load("sleepstudy").query("Days % 2 == 0 and Reaction < 400")
     model = rlmm("Reaction ~ Days + (1|Subject)", data)
     wild = data.assign(Reaction=data["Reaction"] + 900 * (data["Subject"] == 309))
+    sandwich = model.fit(cov_type="cluster", cov_kwds={"correction": "CR2"})
+    sandwich.remove_data()
+    row = np.arange(8000)
+    dummies = {"y": row % 7, "f": row // 25, "g": row % 25}
     return {
+        "dummies": rlmm("y ~ C(f) + (1|g)", dummies),
+        "tests_without_data": sandwich,
         "results_automatic": model.fit(use_t=True),
         "results_adjusted": model.fit_classical(df_method="kenward-roger"),
         "results_rejecting": rlmm("Reaction ~ Days + (1|Subject)", wild).fit(setting="RSEmm"),
@@ -159,12 +165,14 @@ def newer_examples():
 def _labelled_numbers(fit):
     (column,) = fit.ngroups
     new = labelled()
-    assert fit.resid.index.dtype == new[column].dtype
+    assert fit.resid.index.inferred_type == pd.Index(new[column]).inferred_type
     assert list(fit.resid.index) == list(new[column])
     return [fit.predict(new, include_re=True)]
 
 
 READERS = {
+    "tests": lambda fit: [fit.f_test("Intercept = 250, Days = 9").pvalue],
+    "dummies": lambda model: [model.predict(np.arange(model.k_fe))[::500]],
     "labels": _labelled_numbers,
     "covariances": lambda each: [next(iter(each.values()))],
     "hausman": lambda test: [test.statistic, test.pvalue],

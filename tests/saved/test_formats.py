@@ -100,6 +100,4 @@ def test_examples_hold_every_public_class_and_record(fresh):
         "MScale",
         "Reference",
         "RobustMixedLMResultsWrapper",
-        "Rejection",
-        "SparseMatrix",
     }
