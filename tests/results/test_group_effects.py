@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import RobustMixedLM, rlmm
 
@@ -76,8 +77,11 @@ def test_a_frame_of_the_fixed_columns_skips_the_formula():
     data = load("sleepstudy").rename("row {}".format)
     results = rlmm("Reaction ~ np.log1p(Days) + (1 | Subject)", data).fit_classical()
     matrix = pd.DataFrame(results.model.exog, data.index, results.model.exog_names)
-    for frame in (matrix, matrix.iloc[:, ::-1], matrix.set_axis(["a", "b"], axis=1)):
+    for frame in (matrix, matrix.iloc[:, ::-1]):
         assert_series_equal(results.predict(frame, transform=False), results.predict(data))
+    with pytest.warns(ValueWarning, match="by position"):
+        renamed = results.predict(matrix.set_axis(["a", "b"], axis=1), transform=False)
+    assert_series_equal(renamed, results.predict(data))
     grouped = results.get_prediction(matrix.join(data.Subject), True, transform=False)
     assert_frame_equal(grouped.summary_frame(), results.get_prediction(data, True).summary_frame())
     assert_allclose(results.predict(matrix.iloc[3], transform=False), results.predict().iloc[3])
