@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._common.design import Array
-from .._solver import Factorization, blocks, selected_inverse
+from .._solver import Factorization, blocks, cross_products, selected_inverse
 from .._solver.inverse_forms import scaling_matrix
 from .cluster_sums import totals
 from .component_values import component_slopes, component_values, is_correlation
@@ -33,6 +33,8 @@ class RowDeletion:
         self._system = fit.lineariser.system(self.effects.factors)
         forms = selected_inverse(self._system).row_forms()
         self.leverage, self._fitted_variance = fit.lineariser.split(forms)
+        self.kept = self.effects.eta > 0  # a rejected row has no leverage
+        self.leverage *= self.kept
         self._mean_slope = fit.method.norms.e.moments(1)[0] * self.effects.eta
         hat = self._mean_slope * self.leverage
         self.trace = float(hat.sum())
@@ -89,13 +91,14 @@ class RowDeletion:
         """
         effects, layout = self.effects, self.effects.problem.layout
         studentised, mass = np.nan_to_num(self.studentised), np.nan_to_num(self._tau) ** 2
+        mass *= self.kept
         norm = self.fit.method.norms.sigma_e
         summands, slopes = sigma_summands(norm, effects.eta, studentised, np.ones(1))
-        df = layout.nobs - layout.n_fixed
+        df = self.kept.sum() - layout.n_fixed
         curvature = np.average(slopes * studentised / 2, weights=mass)
-        counts: Array | int = 1
+        counts = self.kept
         if codes is not None:
-            summands, counts = np.bincount(codes, summands), np.bincount(codes)
+            summands, counts = np.bincount(codes, summands), np.bincount(codes, counts)
         return np.maximum(1 - summands / (curvature * np.maximum(df - counts, 1)), _ALONE)
 
     def determinant_ratio(self) -> Array:
@@ -121,6 +124,9 @@ class ClusterDeletion:
     def __init__(self, rows: RowDeletion, codes: Array) -> None:
         self.fit, self._rows, self._codes, self.trace = rows.fit, rows, codes, rows.trace
         self.leverage = np.bincount(codes, rows.leverage)
+        # Rejected rows do not count, except to say where a wholly rejected cluster lies.
+        self._present = np.bincount(codes, rows.kept) > 0
+        self._counted = 1.0 * (rows.kept | ~self._present[codes])
 
     @cached_property
     def fixed_change(self) -> Array:
@@ -129,7 +135,7 @@ class ClusterDeletion:
     @cached_property
     def _exog(self) -> Array:
         """The (p, clusters) totals of the weighted rows of X, in working coordinates."""
-        return totals(self.fit.problem.layout.exog.T, self._codes)
+        return totals(self.fit.problem.layout.exog.T * self._counted, self._codes)
 
     @cached_property
     def studentised(self) -> Array:
@@ -137,15 +143,17 @@ class ClusterDeletion:
         fit, codes, effects = self.fit, self._codes, self.fit.effects_jacobian
         problem, layout, n = fit.problem, fit.problem.layout, len(codes)
         random = effects.unknowns * (np.arange(layout.size) < layout.n_random)
-        residuals = np.bincount(codes, effects.standardised + effects.along_rows(random[None])[0])
-        members = sparse.csr_array((np.ones(n), (codes, np.arange(n))))
+        members = sparse.csr_array((self._counted, (codes, np.arange(n))))
+        residuals = members @ (effects.standardised + effects.along_rows(random[None])[0])
         factors = problem.by_part(effects.factors)
         loadings = members @ layout.random @ scaling_matrix(layout, factors)
-        marginal = np.bincount(codes) + (loadings * loadings).sum(axis=1)
+        marginal = np.bincount(codes, self._counted) + (loadings * loadings).sum(axis=1)
         # Any unbiased estimate has the covariance with y that the least-squares one has.
-        best = Factorization(layout, problem.gram, factors).fixed_inverse()
+        gram = problem.gram if fit.absent is None else cross_products(layout, 1.0 * ~fit.absent)
+        best = Factorization(layout, gram, factors).fixed_inverse()
         fitted = np.einsum("ij,ij->j", (2 * best - self._corner) @ self._exog, self._exog)
-        variance = marginal - fitted
+        outside = np.einsum("ij,ij->j", self._corner @ self._exog, self._exog)
+        variance = marginal - np.where(self._present, fitted, -outside)
         return residuals / np.sqrt(np.where(variance > 1e-8 * marginal, variance, np.nan))
 
     @cached_property
