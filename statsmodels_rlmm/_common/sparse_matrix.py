@@ -68,17 +68,17 @@ class SparseMatrix(NDArrayOperatorsMixin):
         keys = key if isinstance(key, tuple) else (key, slice(None))
         axes = [np.arange(size)[each] for size, each in zip(self.shape, keys, strict=False)]
         whole = [isinstance(each, slice) and each == slice(None) for each in keys]
-        if len(keys) != 2 or not any(whole) or max(np.ndim(axis) for axis in axes) > 1:
+        paired = not any(isinstance(each, slice) for each in keys)
+        if len(keys) != 2 or paired or max(np.ndim(axis) for axis in axes) > 1:
             return np.asarray(self)[key]
         if self._transposed:
             return self.T[keys[::-1]].T
         rows, columns = map(np.atleast_1d, axes)
-        if whole[1]:
-            chosen = SparseMatrix(self.stored[rows], self.mixing)
-        elif len(self.mixing):
-            return self @ np.eye(self.shape[1])[:, keys[1]]
-        else:
-            chosen = SparseMatrix(self.stored[:, columns])
+        chosen = SparseMatrix(self.stored if whole[0] else self.stored[rows], self.mixing)
+        if not whole[1] and len(self.mixing):
+            return (chosen @ np.eye(self.shape[1])[:, keys[1]])[slice(None) if axes[0].ndim else 0]
+        if not whole[1]:
+            chosen = SparseMatrix(chosen.stored[:, columns])
         if len(rows) * len(columns) > _DENSE_SELECTION and all(map(np.ndim, axes)):
             return chosen
         return np.asarray(chosen).reshape([len(axis) for axis in axes if np.ndim(axis)])

@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from .._common.design import Array, Design, Part, Term
 from .._solver import Factorization, Layout, SelectedInverse, cross_products, selected_inverse
 from .._solver.columns import CollinearError, orthonormal_columns, orthonormaliser
 from .shapes import Shape, Unstructured, shape_of
+
+# A residual variance of zero is held at this share of the random effects' variance. Below it, the
+# information about the variances is lost in rounding.
+RESIDUAL_FLOOR = 1e-6
 
 
 class ZeroScaleError(ValueError):
@@ -120,6 +125,22 @@ class Problem(Regression):
         other.design, other.response = replace(self.design, endog=endog), self.standardise(endog)
         other.values = other.response.values
         return other
+
+    @cached_property
+    def saturated(self) -> bool:
+        """Whether a term has an effect for each row, so that the residual variance may be zero."""
+        return any(
+            term.dim > 1 and np.bincount(term.parts[0].codes).max() <= term.dim
+            for term in self.design.terms
+        )
+
+    def floor_ratio(self, factors: Sequence[Array]) -> Array:
+        """Return `RESIDUAL_FLOOR` over the residual variance's share; factors may be batched."""
+        return RESIDUAL_FLOOR * np.sum([np.square(u).sum(axis=(-2, -1)) for u in factors], axis=0)
+
+    def on_floor(self, factors: Sequence[Array]) -> Array:
+        """Say whether the residual variance is held at `RESIDUAL_FLOOR`."""
+        return np.isclose(self.floor_ratio(factors), 1, rtol=1e-5) & self.saturated
 
     def inverse_blocks(self, inverse: SelectedInverse) -> list[Array]:
         """Return each term's diagonal blocks of the inverse."""
