@@ -30,6 +30,8 @@ def estimate(
         fit = maximise_likelihood(problem, problem.response, reml, None, method.maxiter, method.tol)
         outcome = bool(fit.converged[0]), fit.n_iter, float(-fit.deviance[0] / 2)
         return to_estimates(problem, fit.state(), fit.fixed_inverse[0], *outcome), None
+    if isinstance(start, WorkingState):  # that of another method's fit
+        return solve_robust(lineariser, problem, start, progress, resumes=True), None
     if method.norms.rejects:
         if isinstance(start, Ransac):
             raise ValueError("setting='RSEmm' has its own search; leave out the RANSAC start.")
@@ -37,7 +39,5 @@ def estimate(
         return solve_rejecting(problem, method, given, rng, progress), None
     if isinstance(start, Ransac):
         return fit_by_ransac(lineariser, problem, start, rng, progress)
-    if isinstance(start, WorkingState):  # that of another method's fit
-        return solve_robust(lineariser, problem, start, progress, resumes=True), None
     state = starting_point(problem, method, start, rng)
     return solve_robust(lineariser, problem, state, progress), None

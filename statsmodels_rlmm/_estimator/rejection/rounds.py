@@ -13,7 +13,7 @@ from ..iteration.boundary import lift
 from ..iteration.solve import Progress, solve_robust
 from ..method import Method
 from ..problem import Problem
-from ..starts.subsamples import complete_rank
+from ..starts.subsamples import complete_rank, null_directions
 from ..weights import block_weight
 from .absent import Rejection, rows_of, without_rows
 from .screen import Screen
@@ -38,7 +38,8 @@ def solve_rejecting(
     verdict, tol = _Verdict.of(screen, far), max(method.tol, _ROUGH_TOL)
     for _ in range(_MOST_ROUNDS):
         solved, rest = verdict, replace(without_rows(method, verdict.rows), tol=tol)
-        fit = solve_robust(lineariser_of(problem, rest), problem, solved.clear(state), progress)
+        lineariser = lineariser_of(problem, rest)
+        fit = solve_robust(lineariser, problem, solved.adjust(state), progress, resumes=True)
         state, n_iter = to_working(problem, fit), n_iter + fit.n_iter
         dropped, remote = _reassess(screen, state, solved)
         # What comes back and is rejected again stays out, or the rounds could cycle.
@@ -85,6 +86,7 @@ class _Verdict:
     problem: Problem
     rows: Array
     blocks: list[Array]
+    needed: Array  # the rows that stay only because a fixed effect has no others
 
     @classmethod
     def of(cls, screen: Screen, far: Array) -> _Verdict:
@@ -94,21 +96,27 @@ class _Verdict:
         blocks = attribute(design, rows, blocks)
         absent = rows | rows_of(design, blocks)
         # A fixed effect needs some row, so the best fitting ones stay, and their blocks with them.
-        kept = complete_rank(problem.layout.exog, ~absent, screen.row_sizes())
+        tied = 1 + np.linspace(0, 1e-6, len(absent))
+        kept = complete_rank(problem.layout.exog, ~absent, screen.row_sizes() * tied)
         if (needed := kept & absent).any():
             for term, chosen in zip(design.terms, blocks, strict=True):
                 for block in term.row_blocks():
                     chosen[block[needed & (block >= 0)]] = False
-        return cls(problem, ~kept, blocks)
+        return cls(problem, ~kept, blocks, needed)
 
     def equals(self, other: _Verdict) -> bool:
         return np.array_equal(_join(self.rows, self.blocks), _join(other.rows, other.blocks))
 
-    def clear(self, state: WorkingState) -> WorkingState:
-        """Return the state with the effects of the rejected blocks at 0."""
-        unknowns = state.unknowns.copy()
-        for term, chosen in zip(self.problem.terms, self.blocks, strict=True):
+    def adjust(self, state: WorkingState) -> WorkingState:
+        """Return the state with the rejected blocks at 0, and the needed rows fitted exactly."""
+        problem, unknowns = self.problem, state.unknowns.copy()
+        for term, chosen in zip(problem.terms, self.blocks, strict=True):
             unknowns[term.positions[:, chosen]] = 0
+        if self.needed.any():
+            free = null_directions(problem.layout.exog, ~(self.rows | self.needed))
+            residuals = problem.residuals(state.factors, unknowns)[self.needed]
+            step = np.linalg.lstsq(problem.layout.exog[self.needed] @ free, residuals, rcond=None)
+            unknowns[problem.layout.fixed] += free @ step[0]
         return replace(state, unknowns=unknowns)
 
     def record(self, screen: Screen, n_solutions: int) -> Rejection:

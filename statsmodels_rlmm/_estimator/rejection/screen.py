@@ -52,6 +52,8 @@ class Screen:
         r and t, in the units of the response.
     informed : ndarray
         The rows that the others predict at all.
+    suspect : ndarray
+        The rows with remote predictors, if many of those are outliers.
     least_scale : float
         The floor of the scale by which a search judges the rows of a rounded response.
     """
@@ -62,6 +64,7 @@ class Screen:
         self.problem, self.norms, self.values = problem, norms, tamed(problem).values
         self.row_weights, self.unknowns = rows, np.zeros(problem.layout.size)
         self.block_weights = [np.ones(term.positions.shape[1]) for term in problem.terms]
+        self.suspect = np.zeros(len(rows), bool)
         self.least_scale = _LEAST_STEPS * _resolution(problem)
         self.rescale(factors, sigma)
 
@@ -103,9 +106,11 @@ class Screen:
         """Return the lesser of |r| and |t|.
 
         By t alone, one outlier would condemn the rest of a short group. By r alone, a dropped row
-        would stay out for the error of its prediction.
+        would stay out for the error of its prediction. A suspect row does: under a random slope
+        that error is so large that each one let in would open the door to the next.
         """
-        return np.minimum(np.abs(self.residuals), np.abs(self.studentised))
+        sizes = np.abs(self.residuals)
+        return np.minimum(sizes, np.abs(self.studentised), out=sizes, where=~self.suspect)
 
     def far_rows(self) -> Array:
         return self.norms.e.weight(self.row_sizes() / self.sigma) == 0

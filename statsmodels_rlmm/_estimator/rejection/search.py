@@ -28,6 +28,7 @@ _QUARTILE = 0.6745  # of the standard normal
 _FIRST_CUT = 3.0  # in standard deviations; a good row beyond it comes back later
 _REMOTE = 3.0  # the same for a predictor
 _MOST_REMOTE = 0.4  # the share of the rows that may be set aside for their predictors
+_SUSPECT = 0.25  # the share of outliers among those rows that casts doubt on all of them
 _MOST_SWEEPS = 15
 _ROUGHLY_SETTLED = 0.05
 _SETTLED = 0.03  # a change of a log standard deviation that no longer changes what is rejected
@@ -152,6 +153,8 @@ def _settle(screen: Screen, central: Array) -> Screen:
         screen.solve()
         # While good blocks are cut, they would follow their rows with remote predictors.
         admitted = central | (sweep >= _TIGHT_SWEEPS)
+        if sweep == _TIGHT_SWEEPS and not central.all():
+            screen.suspect = ~central & (screen.far_rows()[~central].mean() >= _SUSPECT)
         squares = np.square(screen.studentised[admitted & screen.informed])
         sigma = bulk_scale(norms.e, squares, screen.least_scale)
         screen.row_weights = admitted * norms.e.weight(screen.row_sizes() / sigma)
@@ -159,7 +162,7 @@ def _settle(screen: Screen, central: Array) -> Screen:
         _update_variances(screen, sigma)
         if admitted.all() and np.abs(_logs(screen) - before).max() < _SETTLED:
             screen.factors, reconsidered = solved, reconsidered + 1
-            if reconsidered > _MOST_RECONSIDERED or not reconsider(screen, central):
+            if reconsidered > _MOST_RECONSIDERED or not reconsider(screen):
                 return screen
     screen.solve()
     return screen

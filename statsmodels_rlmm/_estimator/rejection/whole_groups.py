@@ -16,17 +16,15 @@ from .screen import Screen
 # A group is bad as a whole from this share of its rows on. With less, scattered errors in 30% of
 # the rows would condemn groups of ten by chance.
 _WHOLE = 0.75
-_SUSPECT = 0.5  # the share of its rows from which even leverage points speak for a bad group
 _MISFIT = (
-    2.5  # the most mean square of a group's own fit, or leverage points would pass for a slope
+    2.5  # the most mean square of a group's own fit, or scattered errors would pass for an effect
 )
 
 
-def reconsider(screen: Screen, central: Array) -> bool:
+def reconsider(screen: Screen) -> bool:
     """Try the other reading of each doubtful block, and say whether any weights changed.
 
-    Reweighting cannot get from one reading to the other. The screen must be solved. `central`
-    marks the rows whose predictors are not remote.
+    Reweighting cannot get from one reading to the other. The screen must be solved.
     """
     problem, changed = screen.problem, False
     cut = screen.norms.e.rejection_point
@@ -62,9 +60,9 @@ def reconsider(screen: Screen, central: Array) -> bool:
         better = loss + cut**2 < total(np.minimum(residuals**2, cut**2))
         remote = block_weight(screen.norms.b[t], np.square(fitted).sum(0), term.dim)[0] == 0
         fits = better & (loss < _MISFIT * (sizes - term.dim))
-        # One wrong row is a simpler reading than a remote block. So are a few leverage points.
+        # One wrong row is a simpler reading than a remote block. So are leverage points.
         simpler = ~remote | (total(dropped[rows]) > 1)
-        simpler &= (total(dropped[rows] & ~central[rows]) == 0) | (shares >= _SUSPECT)
+        simpler &= total(dropped[rows] & screen.suspect[rows]) == 0
         promoted = ~free & fits & simpler
 
         screen.block_weights[t][demoted], screen.block_weights[t][promoted] = 1, 0
