@@ -16,6 +16,12 @@ RANDOM = {
     "nested": "(1 | g) + (1 | h)",
     "crossed": "(1 | g) + (1 | h)",
 }
+ERRORS = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "t5": lambda rng, n: rng.standard_t(5, n),
+    "t3": lambda rng, n: rng.standard_t(3, n),
+    "exponential": lambda rng, n: rng.exponential(size=n) - 1,
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,13 @@ class Layout:
     rows: int = 10
     group_sd: float = 1.0
     dummies: int = 0  # the levels of a further fixed factor, which has no effect
+    errors: str = "normal"  # their distribution, and that of g's intercepts
+
+    def __str__(self):
+        details = [f"{self.name}, {self.groups} × {self.rows}"]  # noqa: RUF001
+        details += [f"group sd {self.group_sd:g}"] * (self.group_sd != 1)
+        details += [f"{self.dummies} dummies"] * (self.dummies > 0)
+        return ", ".join(details)
 
     @property
     def formula(self):
@@ -48,8 +61,8 @@ class Layout:
         if self.name == "crossed":
             h = rng.random((self.groups, 30)).argsort(axis=1)[:, : self.rows].ravel()
         x, z = rng.normal(size=n), g % 2
-        y = FIXED @ [np.ones(n), x, z] + self.group_sd * rng.normal(size=self.groups)[g]
-        y += rng.normal(size=n)
+        noise = ERRORS[self.errors]
+        y = FIXED @ [np.ones(n), x, z] + self.group_sd * noise(rng, self.groups)[g] + noise(rng, n)
         if self.name == "slope":
             y += 0.7 * rng.normal(size=self.groups)[g] * x
         elif self.name != "intercept":
@@ -63,3 +76,10 @@ class Layout:
             y += bad * shift * (x if kind == "slopes" else 1)
         f = rng.permutation(n) % max(self.dummies, 1)
         return pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "h": h, "f": f, "bad": bad})
+
+
+def reaction_times(rng):
+    """Return 30 subjects' 40 times: normal, plus an exponential tail that x makes 40 ms longer."""
+    g, x = np.repeat(np.arange(30), 40), np.arange(1200) % 2
+    y = 400 + 50 * rng.normal(size=30)[g] + 40 * rng.normal(size=1200)
+    return pd.DataFrame({"y": y + rng.exponential(100 + 40 * x), "x": x, "g": g})

@@ -1,122 +1,230 @@
-"""Compare MixedLM with the robust settings: efficiency on clean data, and bias as data go bad.
+"""Compare the settings: efficiency on clean data, and bias and coverage as the data go bad.
 
-    python benchmarks/contamination_study.py [--clean N] [--replicates N] [--jobs N] [--plot FILE]
-                                             [--slope]
+    python benchmarks/contamination_study.py [PART ...] [--times N] [--jobs N] [--cache DIR]
+                                             [--plot FILE]
 
-The model is y = 1 + 3 x + group effect + error, with 40 groups of 10 rows and standard normal x,
-effects and errors. Bad rows or groups are shifted by 15. Leverage points have x shifted by 8,
-while y keeps its value. With --slope, the groups' slopes vary too, and the model has (x | g).
+The parts are gross, clean, shifts, alarms and skew; `contaminated.py` has the data. Each fit is
+paired with REML on the good rows of the same data, which takes most of the noise out of a bias.
 """
 
 import argparse
+import pickle
 import warnings
+import zlib
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula.api as smf
+from contaminated import ERRORS, FIXED, RANDOM, Layout, reaction_times
 from measuring import print_header, print_row
 
-from statsmodels_rlmm import norms, rlmm
+from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._common.parallel import replicate
 
-GROUPS, ROWS = 40, 10
-SHARES = (0.05, 0.15, 0.25, 0.35, 0.45)
-SETTINGS = {
-    "RSEn": {},
-    "RSEa": {"setting": "RSEa"},
-    "lqq with RANSAC": {"rho_e": norms.LQQ(), "start_params": "ransac"},
-    "RSEhb": {"setting": "RSEhb"},
-    "Mallows": {"design_weights": "mcd"},
-}
-NAMES = ["MixedLM", *SETTINGS]
-ESTIMATES = ["intercept", "slope", "group sd", "residual sd"]
-TRUTH = np.array([1, 3, 1, 1])
-# For each kind of contamination, the estimates that it hurts most.
-PANELS = {"rows": (0, 3), "groups": (0, 2), "leverage points": (1, 3)}
+COEFFICIENTS = ["Intercept", "x", "z"]
+SHIFTS = (2, 3, 4, 5, 6, 8, 11, 15)
+NAMES = {"RSEn": "Default"}
 
 
-def one_data_set(slope, kind, share, rng):
-    g = np.repeat(np.arange(GROUPS), ROWS)
-    x = rng.normal(size=len(g))
-    y = 1 + 3 * x + rng.normal(size=GROUPS)[g] + rng.normal(size=len(g))
-    if slope:
-        y += 0.7 * rng.normal(size=GROUPS)[g] * x
-    units = g if kind == "groups" else rng.permutation(len(g))
-    bad = units < round(share * (units.max() + 1))
-    if kind == "leverage points":
-        x[bad] += 8
-    else:
-        y[bad] += 15
-    data = pd.DataFrame({"y": y, "x": x, "g": g})
-    effects = "x" if slope else "1"
-    model = rlmm(f"y ~ x + ({effects}|g)", data)
-    fits = [smf.mixedlm("y ~ x", data, groups="g", re_formula=effects).fit()]
-    fits += [model.fit(**options, rng=rng) for options in SETTINGS.values()]
-    return [
-        [*fit.fe_params, fit.cov_re.iloc[0, 0] ** 0.5, fit.scale**0.5, fit.converged]
-        for fit in fits
-    ]
+def measure(results):
+    """Return what the tables need of one fit."""
+    table, rejected = results.variance_components(), results.rejected.to_numpy()
+    return {
+        "fixed": results.params[COEFFICIENTS].to_numpy(),
+        "deviations": table["sd_corr"][table["name2"] == ""].to_numpy(),
+        "rejected": rejected.mean(),
+        "groups": sum((w.min(axis=1) == 0).sum() for w in results.re_weights.values()),
+        "converged": results.converged,
+    } | ({"covered": covered(results)} if results.use_t else {})
 
 
-def task(slope, kind, share, generators):
+def covered(results):
+    low, high = results.conf_int().loc[COEFFICIENTS].to_numpy().T
+    return (low < FIXED) & (high > FIXED)
+
+
+def fit_all(layout, kind, share, shift, settings, use_t, generators):
+    outcomes = []
+    for rng in generators:
+        data, outcome = layout.draw(rng, kind, share, shift), {}
+        for setting in settings:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                if setting == "REML":
+                    results = rlmm(layout.formula, data[~data.bad]).fit_classical(use_t=use_t)
+                else:
+                    results = rlmm(layout.formula, data).fit(setting=setting, use_t=use_t)
+            alarm = any("broken down" in str(warning.message) for warning in caught)
+            outcome[setting] = measure(results) | {"alarm": alarm}
+        outcomes.append(outcome)
+    return outcomes
+
+
+def fit_times(generators):
+    models = [rlmm("y ~ x + (1 | g)", reaction_times(rng)) for rng in generators]
     with warnings.catch_warnings(record=True):
-        return [one_data_set(slope, kind, share, rng) for rng in generators]
+        fits = [(m.fit_classical(), m.fit(), m.fit(setting="RSEmm")) for m in models]
+    return [[*(each.params["x"] for each in three), three[2].rejected.mean()] for three in fits]
 
 
-def plot(biases, file):
+class Study:
+    def __init__(self, times, jobs, cache, plot):
+        self.times, self.jobs, self.cache, self.plot = times, jobs, cache, plot
+
+    def run(self, count, function, *arguments):
+        """Return the outcomes of `function`, each cell with seeds of its own."""
+        count, seed = round(count * self.times), zlib.crc32(repr(arguments).encode())
+        file = self.cache and self.cache / f"{seed}-{count}.pickle"
+        if file and file.exists():
+            return pickle.loads(file.read_bytes())
+        task = partial(function, *arguments)
+        outcomes = replicate(task, count, rng=seed, n_jobs=self.jobs, batch=5)
+        if file:
+            file.write_bytes(pickle.dumps(outcomes))
+        return outcomes
+
+    def cell(self, count, layout, settings, kind="rows", share=0, shift=15, use_t=False):
+        """Return, by setting and measure, an array over the data sets."""
+        outcomes = self.run(count, fit_all, layout, kind, share, shift, settings, use_t)
+        frames = {s: pd.DataFrame([each[s] for each in outcomes]) for s in settings}
+        for setting, frame in frames.items():
+            if not frame["converged"].all():
+                print(f"{(~frame['converged']).sum()} unconverged: {setting}, {layout}, {kind}")
+        return {s: {k: np.stack(v) for k, v in frame.items()} for s, frame in frames.items()}
+
+    def gross(self):
+        """RSEmm with gross errors: the largest median biases, the coverage and the failures."""
+        extra = {"slope": ["slopes"], "nested": ["subgroups"], "crossed": ["subgroups"]}
+        rows = [
+            (Layout(name), kind, share, count)
+            for share, count in ((0.3, 40), (0.1, 10))
+            for name in RANDOM
+            for kind in ["rows", "groups", "leverage", *extra.get(name, [])]
+        ]
+        rows += [
+            (Layout("intercept", group_sd=20), "rows", 0.3, 20),
+            (Layout("crossed", group_sd=20), "subgroups", 0.3, 20),
+            (Layout("intercept", rows=30, dummies=40), "rows", 0.3, 20),
+            (Layout("intercept", rows=3), "rows", 0.3, 20),
+            (Layout("intercept", groups=10), "groups", 0.3, 20),
+        ]
+        heads = "Fixed effects", "Standard deviations", "Coverage", "REML's", "Missed"
+        print_header("Design", "Bad", "Data sets", *heads)
+        for layout, kind, share, count in rows:
+            cell = self.cell(count, layout, ("RSEmm", "REML"), kind, share, use_t=True)
+            fixed, deviations = errors(cell, "RSEmm", layout)
+            print_row(
+                *(layout, f"{share:.0%} {kind}", len(fixed), f"{worst(fixed):.2f}"),
+                f"{worst(deviations):.0%}",
+                *(f"{cell[name]['covered'].mean():.0%}" for name in cell),
+                np.sum(deviations.max(axis=1) > 0.5),
+            )
+
+    def clean(self):
+        """Efficiency in per cent of REML's, by mean squared error, and what RSEmm rejects."""
+        intercept, slope = Layout("intercept"), Layout("slope")
+        rows = [(intercept, ("RSEmm", "RSEn", "RSEa", "RSEhb"))]
+        layouts = [slope, Layout("nested"), Layout("crossed"), replace(intercept, groups=10)]
+        layouts += [replace(slope, groups=10), replace(intercept, rows=3), replace(slope, rows=3)]
+        rows += [(each, ("RSEmm",)) for each in (*layouts, replace(intercept, group_sd=0.2))]
+        heads = "Fixed effects", "Standard deviations", "Rows rejected", "Fits that reject a group"
+        print_header("Design", "Setting", *heads)
+        for layout, settings in rows:
+            cell = self.cell(120, layout, (*settings, "REML"))
+            for setting in settings:
+                own, cells = cell[setting], []
+                for name, truth in (("fixed", FIXED), ("deviations", layout.deviations)):
+                    best, found = (np.square(c[name] - truth).mean(0) for c in (cell["REML"], own))
+                    cells.append(", ".join(f"{100 * ratio:.0f}" for ratio in best / found))
+                shares = f"{own['rejected'].mean():.2%}", f"{np.mean(own['groups'] > 0):.0%}"
+                rejects = setting == "RSEmm"
+                print_row(
+                    layout, NAMES.get(setting, setting), *cells, *(s * rejects for s in shares)
+                )
+
+    def shifts(self):
+        """The largest median biases by the size of the shift, and how often the default warns."""
+        curves = {}
+        for name, settings in (("intercept", ("RSEn", "RSEhb", "RSEmm")), ("slope", ("RSEmm",))):
+            layout = Layout(name)
+            print_header(f"{layout}: bad", "Setting", *(f"+{shift}" for shift in SHIFTS))
+            for kind in ("rows", "groups"):
+                for share in (0.1, 0.3):
+                    cells = [
+                        self.cell(7, layout, (*settings, "REML"), kind, share, s) for s in SHIFTS
+                    ]
+                    label = f"{share:.0%} {kind}"
+                    for setting in settings:
+                        biases = [list(map(worst, errors(c, setting, layout))) for c in cells]
+                        texts = (f"{fixed:.2f}, {sd:.0%}" for fixed, sd in biases)
+                        print_row(label, NAMES.get(setting, setting), *texts)
+                        curves.setdefault(name, {}).setdefault(label, {})[setting] = biases
+                    if "RSEn" in settings:
+                        alarms = (f"{c['RSEn']['alarm'].mean():.0%}" for c in cells)
+                        print_row(label, "Default warns", *alarms)
+        if self.plot:
+            plot(curves["intercept"], self.plot)
+
+    def alarms(self):
+        """How often the default says that it has broken down."""
+        harms = [("rows", 0.2), ("groups", 0.2), ("leverage", 0.1)]
+        print_header("Design", *ERRORS, *(f"{share:.0%} {kind}" for kind, share in harms))
+        for layout in (Layout("intercept"), Layout("intercept", 10), Layout("intercept", rows=3)):
+            cells = [self.cell(40, replace(layout, errors=name), ("RSEn",)) for name in ERRORS]
+            cells += [self.cell(10, layout, ("RSEn",), *harm) for harm in harms]
+            alarms = [cell["RSEn"]["alarm"] for cell in cells]
+            print_row(layout, *(f"{each.sum()} of {len(each)}" for each in alarms))
+
+    def skew(self):
+        """The mean estimate of an effect of 40 ms that lies in the tail of reaction times."""
+        *effects, rejected = np.transpose(self.run(40, fit_times))
+        print_header("REML", "Default", "RSEmm", "Rows rejected")
+        texts = (f"{each.mean():.1f} ± {each.std() / len(each) ** 0.5:.1f}" for each in effects)
+        print_row(*texts, f"{rejected.mean():.1%}")
+
+
+def errors(cell, setting, layout):
+    """Return the differences from REML on the good rows: absolute, and relative to the truth."""
+    own, best = cell[setting], cell["REML"]
+    return own["fixed"] - best["fixed"], (
+        own["deviations"] - best["deviations"]
+    ) / layout.deviations
+
+
+def worst(differences):
+    return np.abs(np.median(differences, axis=0)).max()
+
+
+def plot(curves, file):
     import matplotlib.pyplot as plt
 
-    figure, grid = plt.subplots(2, 3, figsize=(9.5, 5.4), sharex=True, layout="constrained")
-    for column, (kind, shown) in zip(grid.T, PANELS.items(), strict=True):
-        column[0].set_title(f"Bad {kind}")
-        column[1].set_xlabel("Share that is bad (%)")
-        for axes, j in zip(column, shown, strict=True):
-            axes.axhline(0, color="grey", linewidth=0.6)
-            for k, (name, marker) in enumerate(zip(NAMES, "xos^Dv", strict=True)):
-                style = {
-                    "marker": marker,
-                    "markersize": 4,
-                    "label": name,
-                    "color": f"C{k - 1}" if k else "k",
-                }
-                axes.plot(100 * np.array([0, *SHARES]), biases[kind][:, k, j], **style)
-            axes.set_ylabel(f"Bias of the {ESTIMATES[j]}")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    figure.savefig(file, dpi=100)
+    figure, grid = plt.subplots(2, 4, figsize=(10, 5), sharex=True, layout="constrained")
+    for column, (label, by_setting) in zip(grid.T, curves.items(), strict=True):
+        column[0].set_title(label.replace("%", "% bad"))
+        column[1].set_xlabel("Shift, in standard deviations")
+        for (setting, biases), marker in zip(by_setting.items(), "os^", strict=True):
+            for axes, values in zip(column, np.transpose(biases) * [[1], [100]], strict=True):
+                axes.plot(SHIFTS, values, marker=marker, label=NAMES.get(setting, setting))
+    grid[0, 0].set_ylabel("Bias of a fixed effect")
+    grid[1, 0].set_ylabel("Bias of a standard deviation (%)")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.savefig(file, dpi=90)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--clean", type=int, default=400, help="clean data sets")
-    parser.add_argument("--replicates", type=int, default=25, help="data sets for each bad share")
+    parser.add_argument("parts", nargs="*", default=["gross", "clean", "shifts", "alarms", "skew"])
+    parser.add_argument("--times", type=float, default=1, help="multiplies the data sets")
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the finished cells")
     parser.add_argument("--plot", metavar="FILE")
-    parser.add_argument("--slope", action="store_true", help="add a random slope")
-    arguments = parser.parse_args()
-
-    def simulate(kind, share, count):
-        job = partial(task, arguments.slope, kind, share)
-        return np.array(replicate(job, count, rng=0, n_jobs=arguments.jobs, batch=5))
-
-    clean = simulate("rows", 0, arguments.clean)
-    variances, failures = clean[..., :4].var(axis=0), np.sum(clean[..., 4] == 0, axis=0)
-    print("Efficiency on clean data, in per cent of MixedLM's")
-    print_header("Fit", *ESTIMATES)
-    for name, row in zip(NAMES, variances, strict=True):
-        print_row(name, *(f"{100 * value:.0f}" for value in variances[0] / row))
-    biases = {}
-    for kind, shown in PANELS.items():
-        runs = [clean, *(simulate(kind, share, arguments.replicates) for share in SHARES)]
-        failures += sum(np.sum(run[..., 4] == 0, axis=0) for run in runs[1:])
-        biases[kind] = np.array([np.median(run[..., :4], axis=0) - TRUTH for run in runs])
-        print(f"\nMedian bias of the {' / '.join(ESTIMATES[j] for j in shown)} with bad {kind}")
-        print_header("Fit", *(f"{share:.0%}" for share in (0, *SHARES)))
-        for k, name in enumerate(NAMES):
-            print_row(name, *(f"{a:.2f} / {b:.2f}" for a, b in biases[kind][:, k, shown]))
-    print("\nUnconverged fits:", dict(zip(NAMES, failures.tolist(), strict=True)))
-    if arguments.plot:
-        plot(biases, arguments.plot)
+    given = parser.parse_args()
+    study = Study(given.times, given.jobs, given.cache, given.plot)
+    for part in given.parts:
+        print(f"\n{getattr(study, part).__doc__}")
+        getattr(study, part)()
 
 
 if __name__ == "__main__":

@@ -43,6 +43,8 @@ def continuous_columns(exog: Array) -> list[int]:
 
 
 def _continuous(column: Array) -> bool:
+    if 2 * np.count_nonzero(column) <= len(column):  # spares sorting the dummies
+        return False
     counts = np.unique(column, return_counts=True)[1]
     return len(counts) > 2 and 2 * counts.max() < len(column)
 

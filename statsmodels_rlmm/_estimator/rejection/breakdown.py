@@ -24,7 +24,7 @@ _SAMPLE = 2000
 _MANY = 0.1  # the share of remote values that is a sign; t with 3 degrees of freedom has 4%
 _MANY_LEVERAGE = 0.02  # far fewer leverage points do the same harm
 _REMOTE = 0.85  # times RSEmm's cut, since a broken fit blurs the gap
-_TILT = 0.15  # the share of the central rows' squared residuals that their predictors explain
+_TILT = 0.15  # the share of the central rows' squared residuals that one predictor explains
 # How many times the bulk's a standard deviation must be. 15% of gross errors do that to sigma. The
 # bulk of a few groups is often tighter by chance.
 _ROWS_INFLATED, _BLOCKS_INFLATED = 1.5, 2.0
@@ -73,13 +73,14 @@ def _shows_sign(problem: Problem, state: WorkingState, estimates: Estimates) -> 
     if any(_has_tight_bulk(values[_sample(len(values))]) for values in (residuals, *effects)):
         return True
     # Leverage points leave residuals that look normal, but they tilt the fit against the rest.
-    exog, central = problem.layout.exog[sample], central_rows(problem.design.exog[sample])
-    if central.all():
+    exog = np.asarray(problem.design.exog[sample])
+    central = central_rows(exog)
+    if central.mean() > 1 - _MANY_LEVERAGE:
         return False
     exog, pulls = exog[central], np.clip(residuals[central] / state.sigma, -2, 2)
-    score = exog.T @ pulls
-    explained = score @ np.linalg.solve(exog.T @ exog + 1e-9 * np.eye(len(score)), score)
-    return bool(explained > _TILT * pulls @ pulls)
+    exog -= exog.mean(0)
+    explained = np.square(pulls @ exog) / (np.square(exog).sum(0) + 1e-300)
+    return bool(explained.max() > _TILT * pulls @ pulls)
 
 
 def _sample(count: int) -> Array | slice:

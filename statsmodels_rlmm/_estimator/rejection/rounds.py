@@ -20,8 +20,8 @@ from .screen import Screen
 from .search import find_bulk
 from .whole_groups import attribute
 
-_MOST_ROUNDS = 30
-_ROUGH_TOL = 1e-3  # enough to tell what is rejected, so only the last rounds are solved in full
+_ROUGH_TOL = 1e-3  # of the first round, which only tells what is rejected
+_NEGLIGIBLE = 0.05  # a weight that is rejected along with those of 0, or each would cost a round
 
 
 def solve_rejecting(
@@ -31,52 +31,45 @@ def solve_rejecting(
     rng: np.random.Generator,
     progress: Progress | None = None,
 ) -> Estimates:
-    """Fit with the rows and blocks of weight 0 left out; None searches for a start."""
+    """Fit with the rows and blocks of weight 0 left out; None searches for a start.
+
+    The search has readmitted all it can, so the rounds only reject, and therefore end.
+    """
     screen, n_solutions = find_bulk(problem, method.norms, rng, start)
-    far = _join(screen.far_rows(), screen.far_blocks())
-    readmitted, state, n_iter = np.zeros_like(far), lift(problem, screen.state), 0
-    verdict, tol = _Verdict.of(screen, far), max(method.tol, _ROUGH_TOL)
-    for _ in range(_MOST_ROUNDS):
-        solved, rest = verdict, replace(without_rows(method, verdict.rows), tol=tol)
-        lineariser = lineariser_of(problem, rest)
-        fit = solve_robust(lineariser, problem, solved.adjust(state), progress, resumes=True)
+    far = [screen.far_rows(), *screen.far_blocks()]
+    verdict, state = _Verdict.of(screen, far), lift(problem, screen.state)
+    tol, n_iter = max(method.tol, _ROUGH_TOL), 0
+    while True:
+        lineariser = lineariser_of(problem, replace(without_rows(method, verdict.rows), tol=tol))
+        fit = solve_robust(lineariser, problem, verdict.adjust(state), progress, resumes=True)
         state, n_iter = to_working(problem, fit), n_iter + fit.n_iter
-        dropped, remote = _reassess(screen, state, solved)
-        # What comes back and is rejected again stays out, or the rounds could cycle.
-        previous, far = far, dropped | remote | (far & readmitted)
-        readmitted |= previous & ~far
-        verdict = _Verdict.of(screen, far)
-        if verdict.equals(solved):
-            if tol == method.tol:
-                break
-            tol = method.tol
-    converged = fit.converged and verdict.equals(solved) and rest.tol == method.tol
-    rejection = solved.record(screen, n_solutions)
-    return replace(fit, converged=converged, n_iter=n_iter, rejection=rejection)
+        weights = list(zip(far, _weigh(screen, state, verdict), strict=True))
+        if tol == method.tol and not any((w[~out] == 0).any() for out, w in weights):
+            return replace(fit, n_iter=n_iter, rejection=verdict.record(screen, n_solutions))
+        far = [out | (w < _NEGLIGIBLE) for out, w in weights]
+        verdict, tol = _Verdict.of(screen, far), method.tol
 
 
-def _join(rows: Array, blocks: list[Array]) -> Array:
-    """Put a flag for each row and one for each block into one vector."""
-    return np.concatenate([rows, *blocks])
+def _weigh(screen: Screen, state: WorkingState, verdict: _Verdict) -> list[Array]:
+    """Bring the screen to a fit, and return the weights of the rows and of each term's blocks.
 
-
-def _reassess(screen: Screen, state: WorkingState, verdict: _Verdict) -> tuple[Array, Array]:
-    """Return the units to which a fit gives weight 0, and those that are remote from it."""
+    A block has the lesser weight of its effects and of its score. With a variance near 0, only the
+    score can be remote.
+    """
     problem, norms = screen.problem, screen.norms
     rows = norms.e.weight(problem.residuals(state.factors, state.unknowns) / state.sigma)
     blocks = [
         block_weight(norm, np.square(state.unknowns[w.positions] / state.sigma).sum(0), w.dim)[0]
         for norm, w in zip(norms.b, problem.terms, strict=True)
     ]
-    dropped = _join((rows == 0) & ~verdict.rows, [weights == 0 for weights in blocks])
     # The rows of a rejected block keep their weights, and show where that block lies.
     grouped = rows_of(problem.design, verdict.blocks)
     screen.row_weights = np.where(grouped, screen.row_weights, rows * ~verdict.rows)
     screen.block_weights = [each * ~out for each, out in zip(blocks, verdict.blocks, strict=True)]
     screen.rescale(state.factors, state.sigma)
     screen.solve()
-    remote = _join(screen.far_rows() & verdict.rows, screen.far_blocks())
-    return dropped, remote
+    blocks = [np.minimum(each, screen.weigh_blocks(t)) for t, each in enumerate(blocks)]
+    return [np.where(grouped, 1, rows), *blocks]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +82,11 @@ class _Verdict:
     needed: Array  # the rows that stay only because a fixed effect has no others
 
     @classmethod
-    def of(cls, screen: Screen, far: Array) -> _Verdict:
+    def of(cls, screen: Screen, far: list[Array]) -> _Verdict:
+        """Judge by the masks of the remote rows and of each term's remote blocks."""
         problem, design = screen.problem, screen.problem.design
-        cuts = np.cumsum([design.nobs, *(term.n_blocks for term in design.terms)])
-        rows, *blocks = np.split(far, cuts[:-1])
-        blocks = attribute(design, rows, blocks)
-        absent = rows | rows_of(design, blocks)
+        blocks = attribute(design, far[0], far[1:])
+        absent = far[0] | rows_of(design, blocks)
         # A fixed effect needs some row, so the best fitting ones stay, and their blocks with them.
         tied = 1 + np.linspace(0, 1e-6, len(absent))
         kept = complete_rank(problem.layout.exog, ~absent, screen.row_sizes() * tied)
@@ -103,9 +95,6 @@ class _Verdict:
                 for block in term.row_blocks():
                     chosen[block[needed & (block >= 0)]] = False
         return cls(problem, ~kept, blocks, needed)
-
-    def equals(self, other: _Verdict) -> bool:
-        return np.array_equal(_join(self.rows, self.blocks), _join(other.rows, other.blocks))
 
     def adjust(self, state: WorkingState) -> WorkingState:
         """Return the state with the rejected blocks at 0, and the needed rows fitted exactly."""

@@ -29,6 +29,7 @@ _FIRST_CUT = 3.0  # in standard deviations; a good row beyond it comes back late
 _REMOTE = 3.0  # the same for a predictor
 _MOST_REMOTE = 0.4  # the share of the rows that may be set aside for their predictors
 _SUSPECT = 0.25  # the share of outliers among those rows that casts doubt on all of them
+_MOST_COLUMNS = 200  # beyond, the dense S-estimate would cost more than all the rest
 _MOST_SWEEPS = 15
 _ROUGHLY_SETTLED = 0.05
 _SETTLED = 0.03  # a change of a log standard deviation that no longer changes what is rejected
@@ -50,17 +51,23 @@ def find_bulk(
     central = complete_rank(problem.layout.exog, central, rng.permutation(len(central)))
     if given is not None:
         return _settle(_tighten(_given(problem, norms, given), central), central), 1
-    fixed = quick_s_estimate(problem.layout.exog[central], tamed(problem).values[central], rng)
-    starts = _marginal(problem, norms, fixed), _conditional(problem, norms, central)
+    starts = [_conditional(problem, norms, central)]
+    if problem.layout.n_fixed <= _MOST_COLUMNS:
+        exog = np.asarray(problem.layout.exog[central])
+        fixed = quick_s_estimate(exog, tamed(problem).values[central], rng)
+        starts.append(_marginal(problem, norms, fixed))
     screens = [_settle(_tighten(start, central), central) for start in starts]
-    return min(screens, key=lambda screen: _spread(screen, central)), 1 + _differ(*screens)
+    return min(screens, key=lambda screen: _spread(screen, central)), 1 + _differ(
+        screens[0], screens[-1]
+    )
 
 
 def central_rows(exog: Array) -> Array:
     """Return the rows that are remote in no continuous predictor."""
     sample, remoteness = slice(None, None, max(len(exog) // 2000, 1)), np.zeros(len(exog))
-    for j in continuous_columns(exog[sample]):
-        column = bulk = exog[sample, j]
+    part = np.asarray(exog[sample])
+    for j in continuous_columns(part):
+        column = bulk = part[:, j]
         for _ in range(2):  # the first median and deviation are inflated by the remote rows
             centre = np.partition(bulk, len(bulk) // 2)[len(bulk) // 2]
             reach = _REMOTE * _quantile(np.abs(bulk - centre)) / _QUARTILE
