@@ -18,7 +18,8 @@ from statsmodels_rlmm._common.parallel import replicate
 # Groups, rows in each and block size.
 DESIGNS = [(100, 300, 1), (1000, 5, 1)]
 DESIGNS += [(groups, rows, dim) for groups, rows in ((500, 12), (1000, 60)) for dim in (2, 3, 4)]
-VARIANTS = {"hermite": {}, "accurate": {"integration": "accurate"}, "DASvar": {"method": "DASvar"}}
+VARIANTS = {rule: {"method": "DAStau", "integration": rule} for rule in ("hermite", "accurate")}
+VARIANTS["DASvar"] = {"method": "DASvar"}
 
 
 def one_data_set(groups, rows, dim, rng):

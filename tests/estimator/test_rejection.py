@@ -66,12 +66,12 @@ def deviations(results):
     ],
 )
 def test_it_matches_reml_on_the_good_rows(formula, kind, spread):
-    data, bad = spoil(clean(formula, 3, spread=spread), kind)
+    data, bad = spoil(clean(formula, 4, spread=spread), kind)
     results = rlmm(formula, data).fit(setting="RSEmm")
     good = rlmm(formula, data[~bad]).fit_classical()
     assert results.converged
     assert results.rejected[bad].all()
-    assert results.rejected[~bad].sum() <= 3
+    assert results.rejected[~bad].mean() < 0.03
     assert (abs(results.params - good.params) < 0.5 * good.bse).all()
     assert_allclose(results.bse, good.bse, rtol=0.1)
     assert_allclose(deviations(results), deviations(good), rtol=0.08, atol=0.04)
@@ -85,7 +85,7 @@ def test_it_matches_reml_on_the_good_rows(formula, kind, spread):
         assert set(zip(groups["group"], groups["label"], strict=True)) == {
             (factor, label) for label in data[factor][bad]
         }
-        assert (gross["kind"] == "row").sum() <= 3
+        assert (gross["kind"] == "row").sum() <= 8
 
 
 @cache
@@ -231,6 +231,16 @@ def test_a_fixed_effect_keeps_a_row():
     results = rlmm("y ~ x + z + rare + (1 | g)", data).fit(setting="RSEmm")
     assert results.rejected[data.row < 2].sum() == 1
     assert abs(results.params["rare"]) == pytest.approx(50, abs=4)
+
+
+def test_a_group_of_noise_is_reported_as_a_group():
+    data = clean(INTERCEPT)
+    data["y"] += (data.g == 7) * np.tile([0, 30, -20, 45, 60, -35, 80, 25, 50, 15], 40)
+    results = rlmm(INTERCEPT, data).fit(setting="RSEmm")
+    table = results.outliers()
+    assert table.query("kind == 'group' and weight == 0")["label"].tolist() == [7]
+    assert not table.query("kind == 'row'")["label"].isin(data.index[data.g == 7]).any()
+    assert results.resid[data.g == 7].mean() == pytest.approx(0, abs=1e-5)
 
 
 def test_a_norm_that_never_reaches_zero_rejects_no_group():

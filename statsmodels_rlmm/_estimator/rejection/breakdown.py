@@ -16,8 +16,9 @@ from ..estimates import Estimates, WorkingState, to_working
 from ..method import Method
 from ..problem import Problem, ZeroScaleError
 from .absent import rows_of
-from .screen import Screen
-from .search import bulk_scale, central_rows, find_bulk, log_deviations
+from .bulk import bulk_scale, central_rows
+from .screen import Screen, log_deviations
+from .search import find_bulk
 from .whole_groups import attribute
 
 _SAMPLE = 2000
@@ -44,7 +45,7 @@ def mark_breakdown(problem: Problem, method: Method, estimates: Estimates) -> Es
         screen = find_bulk(problem, norms, np.random.default_rng(0), None)[0]
     except (ZeroScaleError, np.linalg.LinAlgError):
         return estimates
-    ratios = np.exp(log_deviations(problem, state) - log_deviations(problem, screen.state))
+    ratios = np.exp(log_deviations(problem, state) - screen.log_deviations)
     largest = np.maximum.reduceat(ratios, np.cumsum([0, 1, *dims[:-1]]))
     limits = [_ROWS_INFLATED, *[_BLOCKS_INFLATED] * len(dims)]
     inflated = (largest > limits) & _many_errors(screen)

@@ -109,6 +109,11 @@ class _Verdict:
         return replace(state, unknowns=unknowns)
 
     def record(self, screen: Screen, n_solutions: int) -> Rejection:
+        # A block that was rejected for its rows has too few left to say where it lies.
+        unplaced = [own & ~far for own, far in zip(self.blocks, screen.far_blocks(), strict=True)]
+        if (rows := rows_of(self.problem.design, unplaced)).any():
+            screen.row_weights[rows] = 1
+            screen.solve()
         effects, distances = [], []
         for t, term in enumerate(self.problem.terms):
             own = term.transform @ screen.factors[t] @ screen.unknowns[term.positions]

@@ -102,6 +102,10 @@ class Screen:
     def state(self) -> WorkingState:
         return WorkingState(self.factors, self.unknowns, self.sigma)
 
+    @property
+    def log_deviations(self) -> Array:
+        return log_deviations(self.problem, self.state)
+
     def row_sizes(self) -> Array:
         """Return the lesser of |r| and |t|.
 
@@ -123,6 +127,15 @@ class Screen:
 
     def far_blocks(self) -> list[Array]:
         return [self.weigh_blocks(t) == 0 for t in range(len(self.scores))]
+
+
+def log_deviations(problem: Problem, state: WorkingState) -> Array:
+    """Return the logs of sigma and of the conditional deviations of a block's estimate."""
+    logs = [np.zeros(1)]
+    for term, factor in zip(problem.terms, state.factors, strict=True):
+        covariance = factor @ factor.T + term.sampling_variance * np.eye(term.dim)
+        logs.append(np.log(np.diag(np.linalg.cholesky(covariance))))
+    return np.log(state.sigma) + np.concatenate(logs)
 
 
 def _resolution(problem: Problem) -> float:
