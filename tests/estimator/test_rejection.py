@@ -243,6 +243,14 @@ def test_a_group_of_noise_is_reported_as_a_group():
     assert results.resid[data.g == 7].mean() == pytest.approx(0, abs=1e-5)
 
 
+def test_a_group_of_one_row_is_reported_as_a_row():
+    data = clean(INTERCEPT).assign(g=lambda d: d.g.where(d.index > 0, 99))
+    data.loc[0, "y"] += 30
+    first = rlmm(INTERCEPT, data).fit(setting="RSEmm").outliers().query("weight == 0")
+    assert set(first["kind"]) == {"row"}
+    assert 0 in first["label"].tolist()
+
+
 def test_a_norm_that_never_reaches_zero_rejects_no_group():
     data = spoil(clean(INTERCEPT), "groups")[0]
     model = rlmm(INTERCEPT, data)

@@ -86,7 +86,7 @@ class _Verdict:
         """Judge by the masks of the remote rows and of each term's remote blocks."""
         problem, design = screen.problem, screen.problem.design
         blocks = attribute(design, far[0], far[1:])
-        absent = far[0] | rows_of(design, blocks)
+        absent = far[0] | rows_of(design, far[1:]) | rows_of(design, blocks)
         # A fixed effect needs some row, so the best fitting ones stay, and their blocks with them.
         tied = 1 + np.linspace(0, 1e-6, len(absent))
         kept = complete_rank(problem.layout.exog, ~absent, screen.row_sizes() * tied)

@@ -76,8 +76,8 @@ def reconsider(screen: Screen) -> bool:
 def attribute(design: Design, rows: Array, far: Sequence[Array]) -> list[Array]:
     """Return each term's rejected blocks, given the rows and the blocks that are remote.
 
-    A block is also rejected when most of what it holds is. It is not, when it has only one row
-    that is rejected anyway, or lies within a rejected block of a coarser term.
+    A block is also rejected when most of what it holds is. It is not when it has only one row,
+    which then takes the blame, or when it lies within a rejected block of a coarser term.
     """
     terms, result = design.terms, list(far)
     inside = [[_finer(design, a, b) for b in range(len(terms))] for a in range(len(terms))]
@@ -91,7 +91,7 @@ def attribute(design: Design, rows: Array, far: Sequence[Array]) -> list[Array]:
         result[t] = result[t] | ((sizes > 1) & (lost >= _WHOLE * sizes))
     for t in order:
         coarser = [each & inside[t][j] for j, each in enumerate(result)]
-        result[t] = result[t] & (_counts(design, t, ~rows_of(design, coarser)) > 0)
+        result[t] = result[t] & (_counts(design, t, ~rows_of(design, coarser)) > 1)
     return result
 
 

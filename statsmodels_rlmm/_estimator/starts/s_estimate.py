@@ -15,8 +15,8 @@ _CUTOFF = 1.547645  # the bisquare whose M-scale has breakdown point 1/2
 _CANDIDATES = 300
 _FINALISTS = 5
 _SEARCH_ROWS = 2000
-# The quick search: with 30% of the rows bad, it draws a clean subset for 6 columns in 9,998 of
-# 10,000 data sets, and for more than _QUICK_COLUMNS almost never.
+# The quick search: with 30% of the rows bad, it is all but sure to draw a clean subset for 6
+# columns, and for more than _QUICK_COLUMNS almost never does.
 _QUICK_CANDIDATES, _QUICK_COLUMNS = 100, 20
 _QUICK_ROWS, _QUICK_STEPS = 500, 8
 
@@ -56,12 +56,9 @@ def m_scale(residuals: Array, steps: int = 30) -> Array:
 
 def s_estimate(exog: Array, values: Array, rng: np.random.Generator) -> Array:
     """Return the coefficients with the least M-scale, by the fast-S algorithm."""
-    n, p = exog.shape
-    if p == 0:
+    if exog.shape[1] == 0:
         return np.empty(0)
-    rows = np.zeros(n, bool)
-    rows[rng.permutation(n)[: max(_SEARCH_ROWS, 20 * p)]] = True
-    rows = complete_rank(exog, rows, rng.permutation(n))
+    rows = _search_rows(exog, _SEARCH_ROWS, rng)
     x, y = exog[rows], values[rows]
     subsets = np.array([_elemental_rows(x, rng) for _ in range(_CANDIDATES)])
     candidates = np.linalg.solve(x[subsets], y[subsets][..., None])[..., 0]
@@ -76,12 +73,8 @@ def quick_s_estimate(exog: Array, values: Array, rng: np.random.Generator) -> Ar
 
     Least squares is one candidate, and the only one where a random subset is never clean.
     """
-    n, p = exog.shape
-    if p == 0:
-        return np.empty(0)
-    rows = np.zeros(n, bool)
-    rows[rng.permutation(n)[: max(_QUICK_ROWS, 20 * p)]] = True
-    rows = complete_rank(exog, rows, rng.permutation(n))
+    p = exog.shape[1]
+    rows = _search_rows(exog, _QUICK_ROWS, rng)
     x, y = exog[rows], values[rows]
     ridge = 1e-9 * np.eye(p)
     candidates = np.linalg.solve(x.T @ x + ridge, x.T @ y)[None]
@@ -93,6 +86,14 @@ def quick_s_estimate(exog: Array, values: Array, rng: np.random.Generator) -> Ar
         candidates = np.vstack([candidates, drawn[order[:_FINALISTS]]])
     candidates, scales = _refine(x, y, candidates, _QUICK_STEPS)
     return candidates[np.argmin(scales)]
+
+
+def _search_rows(exog: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the mask of a random sample on which `exog` has full rank."""
+    n, p = exog.shape
+    rows = np.zeros(n, bool)
+    rows[rng.permutation(n)[: max(count, 20 * p)]] = True
+    return complete_rank(exog, rows, rng.permutation(n))
 
 
 def _room(residuals: Array, scale: Array) -> Array:
