@@ -20,16 +20,21 @@ INTERCEPT, SLOPE = "y ~ x + z + (1 | g)", "y ~ x + z + (x | g)"
 NESTED, CROSSED = "y ~ x + z + (1 | g/part)", "y ~ x + z + (1 | g) + (1 | item)"
 
 
-def clean(formula, seed=0, groups=40, rows=10, spread=1.0):
+def clean(formula, seed=0, groups=40, rows=10, spread=1.0, reach=2.0):
+    """Draw from the model. Effects are clipped at `reach`, so that none is remote by chance."""
     rng = np.random.default_rng(seed)
+
+    def effects(*shape):
+        return np.clip(rng.normal(size=shape), -reach, reach)
+
     g = np.repeat(np.arange(groups), rows)
     n, part = len(g), np.arange(len(g)) % 3
     x, w, item = rng.normal(size=n), rng.normal(size=n), rng.permutation(n) % 20
-    y = 1 + 3 * x + g % 2 + spread * rng.normal(size=groups)[g] + rng.normal(size=n)
-    y += 0.7 * rng.normal(size=groups)[g] * x * ("(x" in formula)
-    y += 0.7 * rng.normal(size=groups)[g] * w * ("+ w |" in formula)
-    y += 0.7 * rng.normal(size=(groups, 3))[g, part] * ("part" in formula)
-    y += 0.7 * rng.normal(size=20)[item] * ("item" in formula)
+    y = 1 + 3 * x + g % 2 + spread * effects(groups)[g] + rng.normal(size=n)
+    y += 0.7 * effects(groups)[g] * x * ("(x" in formula)
+    y += 0.7 * effects(groups)[g] * w * ("+ w |" in formula)
+    y += 0.7 * effects(groups, 3)[g, part] * ("part" in formula)
+    y += 0.7 * effects(20)[item] * ("item" in formula)
     columns = {"y": y, "x": x, "w": w, "z": g % 2, "g": g, "part": part, "item": item}
     return pd.DataFrame(columns).assign(row=rng.permutation(n))
 
@@ -205,7 +210,7 @@ def test_units_and_order_change_nothing(power, tilt, seed):
 )
 def test_few_short_or_weak_groups_are_not_rejected(groups, rows, spread):
     fits = [
-        rlmm(INTERCEPT, clean(INTERCEPT, seed, groups, rows, spread)).fit(setting="RSEmm")
+        rlmm(INTERCEPT, clean(INTERCEPT, seed, groups, rows, spread, np.inf)).fit(setting="RSEmm")
         for seed in range(6)
     ]
     assert np.mean([each.rejected.mean() for each in fits]) < 0.005
@@ -240,7 +245,7 @@ def test_a_group_of_noise_is_reported_as_a_group():
     table = results.outliers()
     assert table.query("kind == 'group' and weight == 0")["label"].tolist() == [7]
     assert not table.query("kind == 'row'")["label"].isin(data.index[data.g == 7]).any()
-    assert results.resid[data.g == 7].mean() == pytest.approx(0, abs=1e-5)
+    assert results.ranef["g"].loc[7, "Intercept"] == pytest.approx(25, abs=6)
 
 
 def test_a_group_of_one_row_is_reported_as_a_row():

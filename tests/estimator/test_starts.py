@@ -92,7 +92,8 @@ def test_high_breakdown_with_35_percent_of_rows_shifted(random):
     assert results.converged
     assert_allclose(results.params, [1, 1], atol=0.35)
     assert (results.weights[bad] == 0).all()
-    assert model.fit().params["Intercept"] > 3
+    with pytest.warns(UserWarning, match="may have broken down"):
+        assert model.fit().params["Intercept"] > 3
 
 
 def test_group_whose_rows_all_get_weight_zero():
