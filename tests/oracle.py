@@ -151,6 +151,18 @@ def update_shapes(effect, scale, *stacks):
     return np.array(shapes)[inverse.ravel()]
 
 
+def accurate_tau(effect, scale, leverage, noise):
+    """Solve each row's equation for tau, on normal quantiles at a lattice of the unit square."""
+    count, generator = 4181, 2584
+    lattice = (np.outer([1, generator], np.arange(count)) % count + 0.5) / count
+    z, other = stats.norm.ppf(lattice) / stats.norm.ppf(lattice).std(axis=1, keepdims=True)
+    t, tau = z - np.outer(leverage, effect.psi(z)) - np.outer(noise, other), np.ones(len(noise))
+    for _ in range(14):
+        weight = scale.weight(t / tau[:, None])
+        tau = np.sqrt((weight * t**2).sum(axis=1) / (scale.kappa(1) * weight.sum(axis=1)))
+    return np.minimum(tau, 1)
+
+
 def project(term, factor):
     """Return the factor of the covariance with the term's structure."""
     dim = term.dim
@@ -186,12 +198,13 @@ class Oracle(Dense):
         self.moments = [norm.moments(t.dim) for norm, t in zip(norms.b, self.terms, strict=True)]
         self.gamma = [self.lambda_e / lambda_b for lambda_b, _ in self.moments]
 
-    def linearise(self, factors):
-        """Return G, M and S."""
+    def linearise(self, factors, nus=None):
+        """Return G, M and S; `nus` replaces the nu of the rows and of each term."""
         g = self.g(factors)
+        nu_e, *nus_b = nus or [self.nu_e, *(nu for _, nu in self.moments)]
         m = np.linalg.inv((g.T * self.eta) @ g + np.diag(self.penalty)) / self.lambda_e
-        middle = self.nu_e * (g.T * self.eta**2) @ g
-        for index, gamma, (_, nu_b) in zip(self.index, self.gamma, self.moments, strict=True):
+        middle = nu_e * (g.T * self.eta**2) @ g
+        for index, gamma, nu_b in zip(self.index, self.gamma, nus_b, strict=True):
             middle[index, index] += gamma**2 * nu_b
         return g, m, m @ middle @ m
 
@@ -247,6 +260,33 @@ class Oracle(Dense):
             distance = np.einsum("ki,kij,kj->k", u, np.linalg.pinv(shape), u)
             eta, delta = variance_weights(norm, distance, u.shape[1], self.size_obr)
             yield (u.T * eta) @ u, np.einsum("k,kij->ij", delta, shape)
+
+    def score_sums(self, beta, sigma, factors, effects):
+        """Return DASscore's two sides of sigma's equation, and then of each term's."""
+        c = np.concatenate([beta, *map(np.ravel, effects)])
+        g, m, s = self.linearise(factors)
+        a, v = self.eta * (g @ m * g).sum(axis=1), (g @ s * g).sum(axis=1)
+        tau2 = accurate_tau(self.norms.e, self.norms.sigma_e, a, np.sqrt(v - self.nu_e * a**2)) ** 2
+        psi = self.eta * self.norms.e.psi((self.y - g @ c) / sigma)
+        nus = [psi @ psi / (self.eta @ self.eta) * self.n / (self.n - self.lambda_e * a.sum())]
+        blocks = [(index[:, :, None], index[:, None, :]) for index in self.index]
+        signals = [np.eye(len(at[0][0])) - self.lambda_e * m[at] for at in blocks]
+        pairs = zip(self.norms.b, effects, strict=True)
+        pulls = [block_weight(norm, u / sigma)[:, None] * u / sigma for norm, u in pairs]
+        nus += [(p**2).sum() / np.einsum("kii->", x) for p, x in zip(pulls, signals, strict=True)]
+        observed = self.linearise(factors, nus)[2]
+        sums = [self._scale_sums(g, c, sigma, [tau2])]
+        for t, (at, signal) in enumerate(zip(blocks, signals, strict=True)):
+            leverage = self.gamma[t] * m[at]
+            score = np.einsum("kij,kj->ki", signal, effects[t] / sigma)
+            score += np.einsum("kij,kj->ki", leverage, pulls[t])
+            shape = signal @ signal + observed[at] - nus[1 + t] * leverage @ leverage
+            distance = np.einsum("ki,kij,kj->k", score, np.linalg.pinv(shape, 1e-9), score)
+            eta, delta = variance_weights(
+                self.norms.sigma_b[t], distance, score.shape[1], self.size_obr
+            )
+            sums.append(((score.T * eta) @ score, np.einsum("k,kij->ij", delta, shape)))
+        return sums
 
     def equations(self, beta, sigma, factors, effects):
         """Return the left sides: a vector for (beta, u), a number for sigma, a matrix per term."""

@@ -46,7 +46,7 @@ def rich(seed, cell_sd=1.5):
 def test_interior_fits(random, options):
     # Cells of two rows need a large variance, or the only root is zero.
     data = rich(3, cell_sd=3) if "g/h" in random else rich(3)
-    results = rlmm(f"y ~ x + {random}", data, weights="w").fit(**options)
+    results = rlmm(f"y ~ x + {random}", data, weights="w").fit(**{"method": "DAStau", **options})
     assert results.converged
     assert not results.singular
     effects, scale, terms = oracle_of(results).equations(*point(results))
@@ -66,6 +66,7 @@ def test_correlation_of_one_solves_the_boundary_equations(method):
     assert np.abs(oracle_of(results).boundary_equations(*point(results))).max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:DASvar lost a variance")
 @pytest.mark.parametrize("seed", range(8))
 def test_weak_variance_ends_where_the_plain_iteration_does(seed):
     """Acceleration must not jump over an interior root to zero."""

@@ -33,11 +33,11 @@ def test_table_of_tau(effect):
 @pytest.mark.parametrize(("random", "rows"), [("(t|g)", 4), ("(t|g)", 10), ("(t + x|g)", 6)])
 def test_fit_with_interpolated_tau_and_t(random, rows, monkeypatch):
     model = rlmm(f"y ~ x + {random}", panel(0, groups=200, rows=rows, sds=(1.5, 1, 1)))
-    fast = model.fit()
+    fast = model.fit("DAStau")
     monkeypatch.setattr(block_ratios, "_LEAST", 200)
     monkeypatch.setattr(block_ratios, "_MOST", 200)
     monkeypatch.setattr(scalar_tau, "_EXACT", 10**6)
-    exact = model.fit()
+    exact = model.fit("DAStau")
     assert not np.array_equal(spreads(fast), spreads(exact))
     correlation = (exact.variance_components()["name2"] != "").to_numpy()
     assert (
@@ -101,4 +101,4 @@ def test_accurate_sigma_is_unbiased_with_long_groups():
     assert np.sqrt(model.fit(integration="accurate").scale / classical) == pytest.approx(
         1, abs=2e-3
     )
-    assert np.sqrt(model.fit().scale / classical) > 1.012
+    assert np.sqrt(model.fit("DAStau").scale / classical) > 1.012

@@ -21,6 +21,14 @@ REFITS = [
     ("dyestuff2_boundary", {}),
     ("sleepstudy_size_obr", {}),
     ("sleepstudy_bisquare", {}),
+    ("nested_slope_score", {}),
+    ("crossed_slope_score", {}),
+    ("panel_design_weights_score", {}),
+    ("pastes_score", {}),
+    ("visits_cs", {"method": "DASscore"}),
+    ("visits_ar1", {"method": "DASscore"}),
+    ("panel_singular_dasvar", {"method": "DASscore"}),
+    ("dyestuff2_boundary", {"method": "DASscore"}),
     ("nested_slope", "ML"),
     ("visits_ar1", "ML"),
     ("crossed_slope", "REML"),
@@ -32,6 +40,7 @@ def estimates(results):
     return np.r_[results.params, results.variance_components()["sd_corr"]]
 
 
+@pytest.mark.filterwarnings("ignore:DASvar lost a variance")
 @pytest.mark.parametrize(("name", "how"), REFITS, ids=str)
 def test_sensitivity_is_the_derivative_of_a_refit(name, how):
     case = cases.recorded(name)
