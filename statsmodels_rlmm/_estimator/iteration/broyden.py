@@ -10,7 +10,7 @@ from ..._common.design import Array
 _RADIUS = 0.5  # the trust region; a longer step can land in the basin of another root
 _LONGEST = 2.0  # unless the plain update is as long, up to this
 _LEAST_RADIUS = 1e-4
-_WIDEN, _MOST_NARROWING = 1.5, 16  # how the region changes after a good step and a reversal
+_WIDEN = 1.5  # how the region grows after a step that is no reversal
 _REVERSAL = 0.5  # the share of the last step that a step must undo to count as one
 _DESCENT = 0.25  # the longest step down of a fragile variance
 _LEAST_RATE = 0.3  # of the first Jacobian, which would otherwise give a very long first step
@@ -64,8 +64,7 @@ class Broyden:
     def _reach(self, step: Array, size: float) -> float:
         """Narrow the trust region if `step` undoes the last one, and return the longest step."""
         if step @ self._last < -_REVERSAL * (self._last @ self._last):
-            half = float(np.abs(self._last).max()) / 2
-            self._radius = max(half, self._radius / _MOST_NARROWING, _LEAST_RADIUS)
+            self._radius = max(float(np.abs(self._last).max()) / 2, _LEAST_RADIUS)
         else:
             self._radius = min(_WIDEN * self._radius, _RADIUS)
         return max(self._radius, min(size, _LONGEST) * (self._radius == _RADIUS))

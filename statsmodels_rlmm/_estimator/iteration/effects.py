@@ -103,12 +103,6 @@ class Effects:
         self.unknowns[places], self.force[places] = other.unknowns, other.force
         self.residuals[rows], self.psi[rows] = other.residuals, other.psi
 
-    def turn(self, positions: Array, matrix: Array) -> None:
-        """Express a term's effects in a new basis."""
-        self.unknowns = self.unknowns.copy()
-        self.unknowns[positions] = matrix @ self.unknowns[positions]
-        self.force[positions] = 0
-
     def _least_curvature(self) -> float:
         """Reweighting keeps to the start's own root, so negative curvature waits until near it."""
         if self.distance >= _NEAR_ROOT:

@@ -12,7 +12,7 @@ import numpy as np
 from ..._common.design import Array
 from .iterate import Iterate, Update
 
-_FIRST_TOL, _LAZY_TOL = 0.05, 0.02  # of the effects, at the start and while the steps are long
+_FIRST_TOL, _LAZY_TOL = 0.05, 0.02  # of the effects, at the start and afterwards
 _EXACT_TOL = 1e-9  # for finite differences
 _DIFFERENCE = 1e-5  # their step, in the coordinates' units
 _SHARE = 0.01  # the error of an exact evaluation, as a share of the last update
@@ -20,7 +20,6 @@ _MOST_DRIFT = 0.3  # of the factors, before tau and T are calibrated again
 _DRIFT_PER_UPDATE = 30  # or sooner, once their error could hide the update
 _MANY_ROWS = 10_000  # beyond, calibrations are costly, and tau and T are interpolated anyway
 _LAST_DRIFT, _MOST_LAG = 1000, 1e-3  # so they may stay this many tolerances behind, up to this
-_FINAL_DRIFT = 5  # elsewhere, they are this close when the iteration ends
 _TOL_PER_DRIFT = 1 / 300  # a calibration need not be more accurate than it will stay
 
 
@@ -30,24 +29,22 @@ class Evaluator:
     def __init__(self, point: Iterate) -> None:
         self._point, self._exact = point, False
 
-    def is_calibrated(self, tol: float) -> bool:
-        return self._point.drift <= max(self._lag(tol), _FINAL_DRIFT * tol)
-
     def first(self) -> Update:
         self._point.solve_effects(_FIRST_TOL)
         return self._point.update()
 
-    def at(self, target: Array, remaining: float, tol: float, is_final: bool) -> Update:
+    def at(self, target: Array, remaining: float, tol: float) -> Update:
         """Return the update at `target`; `remaining` is the size of the last one."""
         if self._exact:
             return self._exactly(target, _SHARE * max(min(remaining, 1), tol / 10))
         self._point.place(target)
-        self._point.solve_effects(tol if is_final else _LAZY_TOL)
+        self._point.solve_effects(_LAZY_TOL)
         return self._point.update()
 
     def recalibrated(self, update: Update, tol: float) -> Update:
         """Return `update`, or a new one if tau and T were out of date."""
-        point, lag = self._point, self._lag(tol)
+        point = self._point
+        lag = max(tol, min(_LAST_DRIFT * tol, _MOST_LAG) * (point.problem.layout.nobs > _MANY_ROWS))
         allowed = min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(update.values), lag))
         if point.drift <= allowed:
             return update
@@ -65,10 +62,6 @@ class Evaluator:
             columns.append(change[free] / step.sum())
         self._exactly(centre, _EXACT_TOL)
         return update, np.column_stack(columns)
-
-    def _lag(self, tol: float) -> float:
-        many = self._point.problem.layout.nobs > _MANY_ROWS
-        return max(tol, many * min(_LAST_DRIFT * tol, _MOST_LAG))
 
     def _exactly(self, target: Array, tol: float) -> Update:
         self._point.place(target)

@@ -92,15 +92,10 @@ class Iterate:
 
     def place(self, target: Array) -> None:
         """Move to `target`, leaving the effects behind."""
-        before, free = self.x, self.free
+        before = self.x
         self._locate(target)
         moved = _DISPLACEMENT * self.size(self.x - before)
         self.effects.distance = max(self.effects.distance, moved)
-        if (free & ~self.free).any():  # a collapsed column hands its share to the later ones
-            for t, wanted in enumerate(np.split(target, self._cuts)[1:]):
-                term, settled = self._pieces[t]
-                change = np.linalg.pinv(term.limit(settled)) @ term.factor(wanted)
-                self.effects.turn(self.problem.terms[t].positions, change)
 
     def calibrate(self, tol: float) -> None:
         self._calibration = self.lineariser.calibrate(self._linearised, tol)

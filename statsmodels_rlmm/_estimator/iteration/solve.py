@@ -61,10 +61,13 @@ def _accelerate(point: Iterate, progress: Progress | None) -> tuple[bool, int]:
         if progress and progress(n_iter, point, size):
             return False, n_iter
         boundary.collapse(target, update)
-        at_root = size < tol and evaluator.is_calibrated(tol)
-        if at_root and not boundary.release(target, update) and point.largest < _FINAL_CHANGE * tol:
+        if (
+            size < tol
+            and not boundary.release(target, update)
+            and point.largest < _FINAL_CHANGE * tol
+        ):
             return True, n_iter
-        previous, update = update, evaluator.at(target, remaining, tol, size <= tol)
+        previous, update = update, evaluator.at(target, remaining, tol)
         if np.array_equal(free, point.free):
             broyden.learn((point.x - before)[free], (update.values - previous.values)[free], units)
         else:
