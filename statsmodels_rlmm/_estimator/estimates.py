@@ -85,7 +85,7 @@ def to_working(problem: Problem, estimates: Estimates) -> WorkingState:
 
 def on_boundary(problem: Problem, factors: list[Array]) -> Array:
     """Say whether a variance is 0 or a correlation at its limit; factors may be batched."""
-    singular = np.zeros(factors[0].shape[:-2], bool)
+    singular = problem.on_floor(factors)
     for term, factor in zip(problem.terms, factors, strict=True):
         singular |= (np.diagonal(factor, axis1=-2, axis2=-1) == 0).any(-1)
         if isinstance(term.shape, Patterned):

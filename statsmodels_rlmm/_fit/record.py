@@ -4,14 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._common.design import Array, Design
-from .._common.messages import listing, warn
+from .._common.design import Design
 from .._estimator.estimates import Estimates, to_working
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac, RansacRecord
-from .._inference.cluster_sums import effective_counts
 from .._inference.solution import Solution
 from .._spec.specification import Specification
 
@@ -47,12 +43,3 @@ class Fit(Solution):
         for labels, value in zip(self.spec.terms, values, strict=True):
             least[labels.group] = min(value, least.get(labels.group, 1.0))
         return least
-
-    def warn_of_narrow_base(self, codes: Array, method: str, remedy: str) -> None:
-        """Warn of fixed effects that rest on so few clusters that their residuals say nothing."""
-        counts = effective_counts(self.effects_jacobian.fixed_variance_parts(), codes)
-        if names := [self.spec.exog_names[j] for j in np.flatnonzero(counts < 3)]:
-            warn(
-                f"In effect, fewer than three clusters determine {listing(names)}, so {method} "
-                f"gives intervals that are far too short there. Use {remedy}."
-            )
