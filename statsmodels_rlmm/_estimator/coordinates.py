@@ -20,6 +20,7 @@ from .shapes import Patterned, Unstructured, drop_small_pivots
 COLLAPSED = 1e-6
 FLOOR = 1e-8
 _EDGE = 10.0  # a correlation coordinate beyond half of this is held there
+_LONGEST_UPDATE = 3  # a projection that lands on the edge would give an infinite one
 _LEAST_RATIO = 1e-3  # of the two sides; effects that are all 0 would give an infinite update
 
 
@@ -135,7 +136,9 @@ class LogPatterned:
             span, root = np.linalg.qr(factor[alive].T)
             sides = (span.T @ side @ span for side in (observed, expected))
             updated[alive] = plain_update(root.T, *sides) @ span.T
-        return self._project(updated, alive) - coordinates
+        return np.clip(
+            self._project(updated, alive) - coordinates, -_LONGEST_UPDATE, _LONGEST_UPDATE
+        )
 
     def rates(self, signal: Array) -> Array:
         return np.full(self.size, np.diag(signal).mean())
@@ -188,7 +191,7 @@ class LogPatterned:
         score = (observed - expected)[0] @ stretches / expected[0, 0]
         information = signal / signal[0, 0] + np.outer(signal[0], signal[0]) / signal[0, 0] ** 2
         update[free] = np.linalg.lstsq(stretches.T @ information @ stretches, score, rcond=None)[0]
-        return update
+        return np.clip(update, -_LONGEST_UPDATE, _LONGEST_UPDATE)
 
     def _parameters(self, coordinates: Array) -> Array:
         return np.append(np.exp(coordinates[:-1] / 2), np.arcsin(np.tanh(coordinates[-1])))

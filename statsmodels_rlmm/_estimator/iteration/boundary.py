@@ -14,6 +14,7 @@ from ..shapes import lower_factor
 from .iterate import Iterate, Update
 
 _SAFE_VARIANCE = 0.4  # times the sampling variance; from less, a start misses interior roots
+_VANISHED = 0.1  # times the safe deviation: below it, a start says nothing about the size
 _BELOW_ROOT = 0.1  # times the smallest variance that a stable root can have
 _TO_ZERO = 20  # a fall of a log deviation that ends on the floor
 _FROM_ZERO = 8  # a rise from the floor to a third of the sampling deviation
@@ -59,16 +60,18 @@ def lift(problem: Problem, state: WorkingState) -> WorkingState:
     """Raise small variances out of the basin in which zero attracts the robust iteration."""
     unknowns, factors = state.unknowns.copy(), []
     for term, factor in zip(problem.terms, state.factors, strict=True):
-        factors.append(lifted(term, factor))
+        factors.append(lifted(term, factor, vanished=1.0))
         unknowns[term.positions] = np.linalg.solve(factors[-1], factor) @ unknowns[term.positions]
     return WorkingState(factors, unknowns, state.sigma)
 
 
-def lifted(term: WorkingTerm, factor: Array) -> Array:
-    """Raise small standard deviations to a safe size."""
+def lifted(term: WorkingTerm, factor: Array, vanished: float = 0.0) -> Array:
+    """Raise small standard deviations to a safe size, and those near zero to `vanished`."""
     axes, deviations, _ = np.linalg.svd(factor)
     safe = np.sqrt(_SAFE_VARIANCE * term.sampling_variance)
     if deviations.min() >= safe:
         return factor
-    raised = lower_factor(axes * np.maximum(deviations, safe))
-    return term.shape.factor(term.shape.parameters(raised))
+    deviations = np.where(
+        deviations > _VANISHED * safe, np.maximum(deviations, safe), max(safe, vanished)
+    )
+    return term.shape.factor(term.shape.parameters(lower_factor(axes * deviations)))
