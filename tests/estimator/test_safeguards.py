@@ -101,11 +101,11 @@ SAVE_STEPS = [
     (COLLAPSES, broyden.Broyden, "step", "_idle -= 1", "_idle -= 0"),
     (PAIRS, boundary, "_TO_ZERO", 0),
     (Case("ar1(t + x|g, hom=False)", 15, 20, 5, (0.3, 0.6, 3), 0.2, 1000), boundary, "_RISING", 0),
-    (Case("(1|g)", 66, 8, 6, (3, 0, 0)), evaluation, "_DRIFT_PER_UPDATE", 1e100),
     (STALLS, evaluation.Evaluator, "at", "if self._exact:", "if False:"),
     (STALLS, evaluation, "_SHARE", 1e9),
     (WILD_AR1, plain_updates, "lifted", lambda term, factor: factor),
     (WILD_CS, plain_updates, "_SIGMA_FAR", inf),
+    (WILD_CS, boundary, "lifted", "max(safe, vanished)", "safe"),
     (REDESCENDING, plain_updates, "_SIGMA_NEAR", 0),
     (Case("(1|g)", 28, 12, 4, (0, 0, 0), 0.2, 5, "bisquare"), plain_updates, "_EFFECTS_TOL", 0),
     (FIVE_GROUPS, plain_updates, "_MOST_DRIFT", inf),
@@ -192,6 +192,14 @@ def test_many_more_steps_or_an_error_without(row, monkeypatch):
     assert found is not None
     switch_off(monkeypatch, *safeguard)
     assert fit(case, int(MANY_MORE * iterations), MANY_MORE * steps)[0] is None
+
+
+def test_the_answer_is_off_unless_tau_is_calibrated_again(monkeypatch):
+    case = Case("(1|g)", 66, 8, 6, (3, 0, 0))
+    root = deviations(Oracle(*prepare(case), "DASvar").solve(tol=1e-8))
+    assert np.allclose(guarded(case)[0], root, rtol=1e-6)
+    switch_off(monkeypatch, evaluation, "_DRIFT_PER_UPDATE", 1e100)
+    assert not np.allclose(fit(case)[0], root, rtol=1e-5)
 
 
 def test_lagging_clusters_hold_up_a_large_fit_without_their_own_steps(monkeypatch):

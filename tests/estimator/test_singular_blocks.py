@@ -1,4 +1,4 @@
-"""Blocks whose covariance is singular, or nearly so, in one direction and large in another.
+"""DAStau on blocks that are singular, or nearly so, in one direction and large in another.
 
 The data are clean, so the robust estimates must lie near REML's.
 """
@@ -12,6 +12,8 @@ from statsmodels.robust.norms import LeastSquares
 from statsmodels_rlmm import rlmm
 
 from .support import panel, spreads
+
+pytestmark = pytest.mark.filterwarnings("ignore:DAStau lost a variance")
 
 
 def visits(seed, loadings, own=0.0, calm=0.0):
@@ -28,7 +30,7 @@ def visits(seed, loadings, own=0.0, calm=0.0):
 
 
 def assert_near_reml(model, count, **options):
-    results, reml = model.fit(**options), spreads(model.fit_classical())
+    results, reml = model.fit("DAStau", **options), spreads(model.fit_classical())
     assert results.converged
     kept = [*range(count), -1]
     assert_allclose(spreads(results)[kept], reml[kept], rtol=0.2, atol=0.15)
@@ -59,7 +61,7 @@ def test_unequal_variances_with_the_correlation_at_its_limit(structure, loadings
     results = assert_near_reml(model, len(loadings))
     assert results.singular
 
-    plain = model.fit(rho_e=LeastSquares(), rho_b=LeastSquares(), start_params=results)
+    plain = model.fit("DAStau", rho_e=LeastSquares(), rho_b=LeastSquares(), start_params=results)
     # ar1 stops at 0.999, so up to 0.4% of a variance lies outside the one column that is solved.
     rtol = 4e-3 if structure == "ar1" else 1e-4
     assert_allclose(spreads(plain), spreads(model.fit_classical()), rtol=rtol)
@@ -75,6 +77,6 @@ def test_unequal_variances_with_the_correlation_at_its_limit(structure, loadings
 def test_a_collapsed_variance_does_not_inflate_the_others(structure, seed):
     for loadings in ([0, 0, 0, 0], [0, 1, 1, 2]):
         model = rlmm(f"y ~ C(v) + {structure}(0 + C(v)|g, hom=False)", visits(seed, loadings))
-        results = model.fit()
+        results = model.fit("DAStau")
         assert results.converged
         assert np.all(spreads(results)[:4] < 1.2 * spreads(model.fit_classical())[:4] + 0.25)
