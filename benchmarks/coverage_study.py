@@ -1,6 +1,6 @@
 """Simulate how often each 95% interval of the default robust fit holds the truth.
 
-    python benchmarks/coverage_study.py [--replicates N] [--jobs N]
+    python benchmarks/coverage_study.py [--replicates N] [--variances N] [--jobs N]
 
 Groups have 3 to 17 rows. One predictor varies between groups and one within. Contamination
 multiplies 10% of the errors by 6 and 10% of the random effects by 4. A new observation follows the
@@ -15,6 +15,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from measuring import print_header, print_row
+from scipy.special import ndtr
 
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._common.parallel import replicate
@@ -33,24 +34,56 @@ def data_set(design, kind, groups, rng):
     """Return a formula and its data. A crossed design has as many items as groups."""
 
     def draw(factor, *shape):
+        """Return standard normals, and the factor by which each row of them is multiplied."""
         wild = (rng.random(shape[0]) < 0.1) & (kind == "Contaminated")
-        return (rng.normal(size=shape).T * np.where(wild, factor, 1)).T
+        return rng.normal(size=shape), np.where(wild, factor, 1)
 
     random, spreads = DESIGNS[design]
     g = np.repeat(np.arange(groups), rng.integers(3, 18, groups))
-    n, effects = len(g), draw(4, groups, 2)[g]
+    n, (effects, sizes) = len(g), draw(4, groups, 2)
     data = pd.DataFrame({"between": rng.normal(size=groups)[g], "within": rng.normal(size=n)})
     data = data.assign(fixed=data @ FIXED, g=g, item=rng.integers(0, groups, n))
-    mean = data["fixed"] + spreads[0] * effects[:, 0]
+    members, within = np.diag(sizes)[g], data[["within"]].to_numpy()
+    loadings, draws = [spreads[0] * members], [effects[:, 0]]
     if design == "Slope":
-        mean += spreads[1] * effects @ [spreads[2], np.sqrt(1 - spreads[2] ** 2)] * data["within"]
+        loadings[0] += spreads[1] * spreads[2] * members * within
+        loadings.append(spreads[1] * np.sqrt(1 - spreads[2] ** 2) * members * within)
+        draws.append(effects[:, 1])
     if design == "Crossed":
-        mean += spreads[1] * draw(4, groups)[data["item"]]
-    return f"y ~ between + within + {random}", data.assign(mean=mean, y=mean + draw(6, n))
+        effects, sizes = draw(4, groups)
+        loadings.append(spreads[1] * np.diag(sizes)[data["item"]])
+        draws.append(effects)
+    loadings, (errors, sizes) = np.hstack(loadings), draw(6, n)
+    data["mean"] = data["fixed"] + loadings @ np.hstack(draws)
+    data["y"] = data["mean"] + sizes * errors
+    data.attrs["ideal"] = ideal_estimates(data, loadings, sizes)
+    return f"y ~ between + within + {random}", data
+
+
+def ideal_estimates(data, loadings, sizes):
+    """Return each slope's estimate and standard error, with the true covariance of the rows."""
+    exog, count = data[FIXED.index].assign(constant=1), loadings.shape[1]
+    columns = np.hstack([exog, loadings]) / sizes[:, None]
+    inverse = np.linalg.inv(columns.T @ columns + np.diag([0] * exog.shape[1] + [1] * count))
+    estimates = inverse @ columns.T @ (data["y"] / sizes)
+    return {name: (estimates[j], np.sqrt(inverse[j, j])) for j, name in enumerate(FIXED.index)}
+
+
+def chance_to_cover(lower, upper, estimate, error):
+    """Return the chance that the interval of a slope covers, given its place beside the ideal.
+
+    That place does not change with the true slopes, so it is independent of the ideal estimate,
+    which is normal. Averaging this chance is exact, and far less noisy than counting hits.
+    """
+    return ndtr((upper - estimate) / error) - ndtr((lower - estimate) / error)
+
+
+def studies_variances(kind, groups):
+    return kind == "Clean" and groups >= 10
 
 
 def intervals(design, kind, groups, data, results, rng):
-    """Yield the name of each interval, its limits and the truth."""
+    """Yield the name of each interval, its limits, and the truth or the ideal estimate."""
     choose = partial(results.get_robustcov_results, "nonrobust")
     variants = {
         "z": results,
@@ -72,8 +105,8 @@ def intervals(design, kind, groups, data, results, rng):
         variants["CR2, t"] = results.get_robustcov_results(correction="CR2", use_t=True)
     for name, variant in variants.items():
         for term, limits in variant.conf_int().loc[FIXED.index].iterrows():
-            yield f"{term.title()}: {name}", limits, FIXED[term]
-    if kind == "Clean" and groups >= 10:
+            yield f"{term.title()}: {name}", limits, data.attrs["ideal"][term]
+    if studies_variances(kind, groups):
         spreads = DESIGNS[design][1]
         names = *("Intercept's sd", "Second sd", "Correlation")[: len(spreads)], "Residual sd"
         for label, fit in (("robust", results), ("REML", results.model.fit_classical())):
@@ -91,7 +124,11 @@ def outcomes(cell, data, results, rng):
     found = {}
     for name, limits, truth in intervals(*cell, data, results, rng):
         lower, upper = np.asarray(limits).T
-        found[name] = np.mean((lower <= truth) & (truth <= upper)), np.median(upper - lower)
+        if isinstance(truth, tuple):
+            covered = chance_to_cover(lower, upper, *truth)
+        else:
+            covered = np.mean((lower <= truth) & (truth <= upper))
+        found[name] = covered, np.median(upper - lower)
     return found
 
 
@@ -112,21 +149,27 @@ def report(runs):
         for run in own
         for name, outcome in run.items()
     ).groupby([0, 1, 2], sort=False)
-    cells = (100 * table[3].mean()).map("{:.1f}".format) + table[4].median().map(" ({:.2f})".format)
+    cells = (100 * table[3].mean()).map("{:.1f}".format)
+    cells += (100 * table[3].sem()).map(" +-{:.1f}".format) + table[4].median().map(
+        " ({:.2f})".format
+    )
     for name, own in cells.groupby(level=0):
-        own = own.droplevel(0).unstack(sort=False)
-        print_header(f"{name}, per cent (median width)", *own.columns)
-        for design, row in own.iterrows():
-            print_row(design, *row)
+        designs, columns = own.index.unique(1), own.index.unique(2)
+        print_header(f"{name}, per cent (median width)", *columns)
+        for design in designs:
+            print_row(design, *(own[name, design, column] for column in columns))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--replicates", type=int, default=250)
+    parser.add_argument("--variances", type=int, default=1000, help="replicates where those count")
     parser.add_argument("--jobs", type=int, default=-1)
-    given = parser.parse_args()
-    run = partial(replicate, count=given.replicates, n_jobs=given.jobs, batch=25)
-    report({cell: run(partial(task, cell), rng=seed) for seed, cell in enumerate(CELLS)})
+    given, runs = parser.parse_args(), {}
+    for seed, cell in enumerate(CELLS):
+        count = given.variances if studies_variances(*cell[1:]) else given.replicates
+        runs[cell] = replicate(partial(task, cell), count, rng=seed, n_jobs=given.jobs, batch=25)
+    report(runs)
 
 
 if __name__ == "__main__":

@@ -255,3 +255,15 @@ def test_few_periods_in_two_way_clusters(random):
     results = rlmm(f"y ~ {random}", {"g": g, "t": t, "y": np.cos(g * t + g)}).fit_classical()
     with pytest.warns(ValueWarning, match="only 4 clusters.*Give 't' fixed.*by 'g' alone.*CR2"):
         results.get_robustcov_results(groups=["g", "t"])
+
+
+def test_a_new_observation_has_its_own_df():
+    """Its variance is 7/30 of the mean square between batches and 4/5 of that within."""
+    results = rlmm("Yield ~ 1 + (1 | Batch)", load("dyestuff")).fit_classical(use_t=True)
+    between, within = 7 / 30 * (results.scale + 5 * results.cov_re.iloc[0, 0]), 0.8 * results.scale
+    exact = (between + within) ** 2 / (between**2 / 5 + within**2 / 24)
+    results.remove_data()
+    prediction = pickle.loads(pickle.dumps(results.get_prediction({"Batch": ["A"]})))
+    assert prediction.df == pytest.approx(5) and 0.95 * exact < prediction.df_obs[0] <= exact
+    reach = stats.t.isf(0.025, prediction.df_obs) * np.sqrt(between + within)
+    assert_allclose(np.ptp(prediction.conf_int(obs=True)) / 2, reach)
