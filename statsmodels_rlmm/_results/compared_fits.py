@@ -38,6 +38,7 @@ class Column:
     params: Array
     bse: Array
     df: Array | float  # of the t tests; infinite for z tests
+    df_label: str = ""  # the kind of those, if it has a name
     components: dict[str, float]
     response: str
     nobs: int
@@ -112,6 +113,7 @@ def _mixed_model(results: Any, fit: Fit, names: CommonNames, pairs: Pairs) -> Co
         params=np.array(results.fe_params),
         bse=errors,
         df=np.array(results.df_satterthwaite()) if ours and results.use_t else np.inf,
+        df_label=results._covariance.df_label if ours and results.use_t else "",
         components=_components(fit, names, pairs),
         response=spec.endog_name,
         nobs=spec.nobs,

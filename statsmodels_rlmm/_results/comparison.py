@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, permutations
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._common.design import Array
 from .._common.messages import listing
-from .._common.options import check_choice, check_count, check_flag, check_fraction
+from .._common.options import check_choice, check_count, check_flag, check_fraction, check_keywords
 from .compared_fits import SIGMA, Column, distinct, read_columns
 from .comparison_table import ComparisonTable, column_heads
 from .difference_test import difference_table
@@ -26,6 +26,7 @@ def compare(
     stars: bool | Sequence[float] = False,
     digits: int | None = None,
     drop: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Comparison:
     """Set fits side by side, in a table that can go into a paper.
 
@@ -45,6 +46,9 @@ def compare(
     drop : str or list of str, optional
         Terms, such as ``"C(year)"``, or coefficients to leave out of the table, the frames, the
         plot and the test. A printed row says which fits have them.
+    labels : dict, optional
+        Other names for rows of the printed table and the plot, as plain text. The frames of
+        numbers keep the model's names.
 
     Returns
     -------
@@ -65,7 +69,7 @@ def compare(
         raise TypeError("compare needs at least one fit.")
     if isinstance(results[0], list | tuple | dict):
         raise TypeError("Pass the fits as separate arguments: compare(*fits, names=[...]).")
-    return Comparison(results, names, stars, digits, drop)
+    return Comparison(results, names, stars, digits, drop, labels)
 
 
 class Comparison:
@@ -81,6 +85,7 @@ class Comparison:
         stars: bool | Sequence[float] = False,
         digits: int | None = None,
         drop: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         self._columns = columns = read_columns(results)
         self._names = None if names is None else _as_list(names)
@@ -92,6 +97,12 @@ class Comparison:
         self._digits = digits and check_count("digits, unless it is 0,", digits)
         coefficients = list(dict.fromkeys(name for column in columns for name in column.names))
         self._dropped = {name: _named(name, coefficients) for name in _as_list(drop)}
+        self._row_labels: dict[str, str] = {}
+        if labels is not None:
+            if not isinstance(labels, Mapping):
+                raise TypeError("labels must be a dict from a row's name to the text to print.")
+            check_keywords("labels", labels, [*self._table().frame().index, *coefficients])
+            self._row_labels = {name: str(text) for name, text in labels.items()}
 
     @property
     def params(self) -> pd.DataFrame:
@@ -207,7 +218,7 @@ class Comparison:
 
         alpha = check_fraction("alpha", alpha)
         margins = self._fixed(column.margins(alpha) for column in self._columns).to_numpy()
-        estimates = self.params.set_axis(self._heads, axis="columns")
+        estimates = self.params.set_axis(self._heads, axis="columns").rename(index=self._row_labels)
         return plot_forest(estimates, estimates - margins, estimates + margins, fig=fig)
 
     def __repr__(self) -> str:
@@ -231,7 +242,8 @@ class Comparison:
 
     def _table(self) -> ComparisonTable:
         frames = self.params, self.bse, self.pvalues if self._stars else None, self.sd_corr
-        return ComparisonTable(self._columns, *frames, self._dropped, self._stars, self._digits)
+        options = self._dropped, self._stars, self._digits, self._row_labels
+        return ComparisonTable(self._columns, *frames, *options)
 
     def _one_fit(self, kind: str, name: str | None) -> Column:
         """Return the mixed model of this kind that has this name, or the only one."""

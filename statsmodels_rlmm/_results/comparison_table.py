@@ -57,6 +57,7 @@ class ComparisonTable:
     dropped: Mapping[str, Sequence[str]]  # the coefficients left out for each name in `drop`
     stars: Sequence[float]
     digits: int | None
+    row_labels: Mapping[str, str]
 
     def frame(self) -> pd.DataFrame:
         """Return everything, with one row for a coefficient and its standard error."""
@@ -67,7 +68,7 @@ class ComparisonTable:
             self._facts(),
             self._rows(column.norms for column in self.columns),
         ]
-        return pd.concat(blocks)
+        return pd.concat(blocks).rename(index=self.row_labels)
 
     def summary(self, heads: Sequence[str], title: str | None = None) -> Summary:
         """Return the table for print, with each standard error below its coefficient."""
@@ -79,7 +80,8 @@ class ComparisonTable:
         blocks = [pairs, self._text(self.sd_corr), facts.drop(index=usual)]
         summary = Summary()
         summary.title = title or "Comparison of Linear Mixed Models"
-        summary.add_df(pd.concat(blocks).set_axis(list(heads), axis="columns"), align="lc")
+        table = pd.concat(blocks).rename(index=self.row_labels)
+        summary.add_df(table.set_axis(list(heads), axis="columns"), align="lc")
         summary.settings[-1]["rules"] = [0, len(pairs), len(pairs) + len(self.sd_corr)]
         for note in self._notes(heads):
             summary.add_text(note)
@@ -108,6 +110,10 @@ class ComparisonTable:
             self._rows(map(_estimation, self.columns)),
         ]
         facts = pd.concat(blocks)
+        if not self.stars:
+            facts = facts.drop(index="Tests")
+        if "Intercept" in facts.index and {*facts.loc["Intercept"]} == {"Yes"}:
+            facts = facts.drop(index="Intercept")  # readers take it for granted
         return facts[(facts != "").any(axis=1)]
 
     def _hidden(self, column: Column) -> dict[str, str]:
@@ -137,9 +143,11 @@ class ComparisonTable:
 
 def _estimation(column: Column) -> dict[str, str]:
     estimates = column.fit and column.fit.estimates
+    distribution = "z" if np.isinf(column.df).all() else "t"
     return {
         "Method": column.method,
         "Covariance Type": column.covariance,
+        "Tests": f"t ({column.df_label})" if column.df_label else distribution,
         "Log-Likelihood": "" if column.llf is None else f"{column.llf:.3f}",
         "Converged": _yes(estimates.converged) if estimates else "",
         "Singular": _yes(estimates.singular) if estimates else "",

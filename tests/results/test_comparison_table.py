@@ -102,6 +102,18 @@ def test_stars_and_digits(fits, stars, levels):
     assert f"* p<{max(levels)}, ** p<" in str(table)
     assert f"${fits[0].params['value']:.2f}^{{{'*' * len(levels)}}}$" in table.as_latex()
     assert "*" not in str(compare(*fits))
+    assert list(table.summary_frame(formatted=True).loc["Tests"]) == ["t (Satterthwaite)", "z"]
+
+
+def test_labels_rename_what_is_printed(fits):
+    labels = {"value": "Market value", "C(year)": "Year effects", "sd(Residual)": "Sigma"}
+    table = compare(*fits, drop=["C(year)", "Intercept"], labels=labels)
+    rows = {line.split("  ")[0] for line in str(table).splitlines()}
+    assert rows >= {*labels.values()} and not rows & {*labels, "Intercept"}
+    assert "Market value &" in table.as_latex()
+    assert list(table.params.index) == ["value", "capital"]
+    with pytest.raises(ValueError, match="Did you mean 'value'"):
+        compare(*fits, labels={"valeu": "Market value"})
 
 
 @pytest.mark.parametrize(
