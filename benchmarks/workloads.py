@@ -44,6 +44,37 @@ def crossed(subjects, items, n):
     return "y ~ x + (1|subject) + (1|item)", data
 
 
+def worker_firm(workers, firms, years=6):
+    """Connect thinly: each year a tenth of the workers move, to firms of unequal size."""
+    rng = np.random.default_rng(0)
+    size = rng.lognormal(size=firms)
+    offers = rng.choice(firms, (workers, years), p=size / size.sum())
+    moves = np.where(rng.random((workers, years)) < 0.1, np.arange(years), 0)
+    firm = np.take_along_axis(offers, np.maximum.accumulate(moves, axis=1), axis=1).ravel()
+    worker, x = np.repeat(np.arange(workers), years), rng.normal(size=len(firm))
+    y = x + 1.5 * wild(rng, workers, 4)[worker] + wild(rng, firms, 4)[firm] + wild(rng, len(x), 6)
+    data = pd.DataFrame({"y": y, "x": x, "worker": worker, "firm": firm})
+    return "y ~ x + (1|worker) + (1|firm)", data
+
+
+def dummies(groups, levels):
+    """Add a fixed factor of many levels, such as industry by year, to a panel."""
+    (formula, data), rng = panel(groups, 10, False), np.random.default_rng(1)
+    if not levels:
+        return formula, data
+    cell = rng.integers(0, levels, len(data))
+    data = data.assign(cell=cell, y=data["y"] + rng.normal(size=levels)[cell])
+    return formula.replace("(1|g)", "C(cell) + (1|g)"), data
+
+
+def clean(intercept, slope=None):
+    """Make 10,000 groups of 10 without outliers, whose effects have these deviations."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(10_000), 10)
+    x, effects = rng.normal(size=len(g)), rng.normal(size=(2, 10_000))[:, g]
+    y = x + intercept * effects[0] + (slope or 0) * effects[1] * x + rng.normal(size=len(g))
+    return f"y ~ x + ({'x' if slope else 1}|g)", pd.DataFrame({"y": y, "x": x, "g": g})
+
+
 def awkward(fixed, terms, giant=False):
     """Make 100,000 rows for `terms`, a list of (number of slopes, factor among g, h and k)."""
     rng, n = np.random.default_rng(0), 100_000
@@ -83,6 +114,15 @@ WORKLOADS = {
     "chem97": partial(public, "mlmRev", "Chem97", "score ~ gcsecnt + gender + (1|lea/school)"),
     "crossed_20k": partial(crossed, 2_000, 200, 20_000),
     "insteval": partial(public, "lme4", "InstEval", "y ~ service + (1|s) + (1|d) + (1|dept)"),
+    "crossed_200k": partial(crossed, 20_000, 3_000, 200_000),
+    "crossed_1m": partial(crossed, 100_000, 20_000, 1_000_000),
+    "worker_firm_600k": partial(worker_firm, 100_000, 15_000),
+    "dummies_0": partial(dummies, 20_000, 0),
+    "dummies_500": partial(dummies, 20_000, 500),
+    "strong_intercept": partial(clean, 1),
+    "weak_intercept": partial(clean, 0.25),
+    "strong_slope": partial(clean, 1, 1),
+    "weak_slope": partial(clean, 1, 0.2),
     "fixed_50": partial(awkward, 49, [(0, "g")]),
     "giant_group": partial(awkward, 2, [(1, "g")], giant=True),
     "three_levels": partial(awkward, 2, [(0, "g"), (0, "h"), (0, "k")]),

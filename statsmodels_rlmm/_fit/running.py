@@ -118,9 +118,8 @@ def remarks(fit: Fit) -> list[str]:
     """Return what the summary says about the choice of the method and of the solver."""
     method, notes = fit.method, []
     if method.automatic and method.has_scores:
-        notes = [
-            "DASscore was chosen because DAStau understates the variances of such weak groups."
-        ]
+        group, least = min(fit.reliability.items(), key=lambda pair: pair[1])
+        notes = [f"DASscore was chosen: DAStau is biased at reliability {least:.2f} ({group})."]
     elif fit.estimates.singular and not (method.automatic or method.has_scores):
         notes = [f"{method.name} loses small variances; method='DASscore' does not."]
     if method.solver == "iterative":

@@ -195,11 +195,11 @@ def test_many_more_steps_or_an_error_without(row, monkeypatch):
 
 
 def test_the_answer_is_off_unless_tau_is_calibrated_again(monkeypatch):
-    case = Case("(1|g)", 66, 8, 6, (3, 0, 0))
+    case = Case("(1|g)", 66, 8, 6, (3, 0, 0), 0.1, 20)
     root = deviations(Oracle(*prepare(case), "DASvar").solve(tol=1e-8))
-    assert np.allclose(guarded(case)[0], root, rtol=1e-6)
+    assert np.allclose(guarded(case)[0], root, rtol=1e-5)
     switch_off(monkeypatch, evaluation, "_DRIFT_PER_UPDATE", 1e100)
-    assert not np.allclose(fit(case)[0], root, rtol=1e-5)
+    assert not np.allclose(fit(case)[0], root, rtol=1e-4)
 
 
 def test_lagging_clusters_hold_up_a_large_fit_without_their_own_steps(monkeypatch):

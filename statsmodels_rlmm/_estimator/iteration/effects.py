@@ -128,4 +128,5 @@ class Effects:
             shift /= sigma
             return equation.score(factors, shift)
 
-        return equation, *together(lambda: equation.system(factors), score)
+        system, values = together(lambda: equation.system(factors), score)
+        return equation, system, values
