@@ -10,5 +10,4 @@ times <- c()
 while (length(times) < 5 && sum(times) < 3) {
   times <- c(times, system.time(suppressWarnings(lmer(formula, data)))[["elapsed"]])
 }
-status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: NaN"
-cat(min(times), as.numeric(strsplit(grep("VmHWM", status, value = TRUE), "\\s+")[[1]][2]) / 2^20)
+cat(min(times))

@@ -64,7 +64,7 @@ def lme4(formula, path):
     data.to_csv(file := path.with_suffix(".csv"), index=False)
     command = ["Rscript", Path(__file__).with_name("lme4.R"), file, formula]
     run = subprocess.run(command, capture_output=True, text=True, check=False)
-    return None if run.returncode else float(run.stdout.split()[0])
+    return None if run.returncode else float(run.stdout)
 
 
 # Each peer's timer, and whether it is installed.

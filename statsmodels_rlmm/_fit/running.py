@@ -119,7 +119,8 @@ def remarks(fit: Fit) -> list[str]:
     method, notes = fit.method, []
     if method.automatic and method.has_scores:
         group, least = min(fit.reliability.items(), key=lambda pair: pair[1])
-        notes = [f"DASscore was chosen: DAStau is biased at reliability {least:.2f} ({group})."]
+        reason = f"each {group} says little about its effect (reliability {least:.2f})"
+        notes = [f"DASscore was chosen: {reason}."]
     elif fit.estimates.singular and not (method.automatic or method.has_scores):
         notes = [f"{method.name} loses small variances; method='DASscore' does not."]
     if method.solver == "iterative":
