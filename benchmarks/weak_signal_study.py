@@ -19,7 +19,7 @@ from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._common.parallel import replicate
 
 LARGE_ROWS = 200_000
-ICCS = (0, 0.03, 0.1, 0.3, 0.6, 0.9)
+ICCS = (0, 0.03, 0.1, 0.25, 0.3, 0.6, 0.9)
 # The random part, the groups, their rows, the ICC, and the sd of the slope, cells or items.
 TRIALS = {
     "40 x 20, ICC 0.03": ("(1|g)", 40, 20, 0.03, 0),
