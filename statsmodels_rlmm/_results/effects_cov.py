@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,8 @@ class EffectsCovariances(Mapping[Any, pd.DataFrame]):
 
     def __init__(self, fit: Fit) -> None:
         problem, layout = fit.problem, fit.problem.layout
-        self._groups: dict[Any, tuple[pd.Index, int]] = {}
-        order, start = [], 0
-        for key, names, positions in fit.spec.labels.entries():
-            self._groups[key] = names, start
-            order.append(positions)
-            start += len(names)
+        keys, names, order = zip(*fit.spec.labels.entries(), strict=True)
+        self._label(keys, names)
 
         entries, start = [], 0
         for term, factor in zip(problem.terms, fit.estimates.factors, strict=True):
@@ -46,8 +42,15 @@ class EffectsCovariances(Mapping[Any, pd.DataFrame]):
         unit = np.array(1j if np.iscomplexobj(core) else 1.0)
         self._scale = float(fit.estimates.sigma**2 * fit.lineariser.split(unit)[1])
 
+    def _label(self, keys: Iterable[Any], names: Sequence[pd.Index]) -> None:
+        """Keep the names of all groups' effects in one index, which is quick to save."""
+        self._groups = {key: k for k, key in enumerate(keys)}
+        self._names = names[0].append(list(names[1:]))
+        self._starts = np.cumsum([0, *map(len, names)])
+
     def __getitem__(self, key: Any) -> pd.DataFrame:
-        names, start = self._groups[key]
+        start, stop = self._starts[self._groups[key] :][:2]
+        names = self._names[start:stop]
         if len(names) > MAX_EFFECTS:
             raise ValueError(
                 f"The group {show(key)} has {len(names):,} random effects, but a covariance matrix "

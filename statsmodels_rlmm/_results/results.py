@@ -188,7 +188,7 @@ class RobustMixedLMResults(
 
     def __copy__(self) -> RobustMixedLMResults:
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _cache=dict(self._cache))
+        other.__dict__ = {**vars(self), "_cache": dict(self._cache)}
         return other
 
     def _repr_html_(self) -> str:

@@ -243,6 +243,7 @@ def _migrate_effects_cov(new: Any, old: Fields) -> None:
     lineariser = old.pop("_split")
     spread = lineariser._nu if lineariser._penalties is None else -1 / _COMPLEX_STEP
     vars(new).update(old, _scale=old["_scale"] * spread / lineariser._lambda**2)
+    new._label(old["_groups"], [names for names, _ in old["_groups"].values()])
 
 
 # Only the release's pickles reach these as ``__setstate__``.

@@ -99,7 +99,7 @@ def _builder(kind: Any) -> Callable[..., Any]:
         vars(record).update(attributes)
         return record
 
-    return kind if dataclasses.is_dataclass(kind) else restore
+    return kind if hasattr(kind, "__dataclass_fields__") else restore
 
 
 def _write_expression(expression: Expression) -> Fields:
