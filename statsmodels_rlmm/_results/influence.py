@@ -176,18 +176,19 @@ class RobustMixedLMInfluence:
             ``dfb_<name>`` for each fixed effect, ``cooks_d``, ``standard_resid``, ``hat_diag``,
             ``dffits_internal``, ``student_resid`` and ``dffits``.
         """
-        dffits = self.dffits_internal[0]
-        others = {
-            "cooks_d": self._cooks,
-            "standard_resid": self._deletion.studentised,
-            "hat_diag": self._deletion.leverage,
+        dffits, errors = self.dffits_internal[0], np.sqrt(np.diag(self._fit.estimates.fixed_cov))
+        changes = zip(self._fit.spec.exog_names, self._deletion.fixed_change, errors, strict=True)
+        # Column by column: with many rows, getting one large block of memory takes the most time.
+        columns = {
+            **{f"dfb_{name}": change / self._sigma_ratio / se for name, change, se in changes},
+            "cooks_d": self._cooks.copy(),
+            "standard_resid": self.resid_studentized,
+            "hat_diag": self.hat_matrix_diag,
             "dffits_internal": dffits,
             "student_resid": self.resid_studentized_external,
             "dffits": dffits / self._sigma_ratio,
         }
-        names = [*(f"dfb_{name}" for name in self._fit.spec.exog_names), *others]
-        values = np.vstack([self.dfbetas.T, *others.values()])
-        return pd.DataFrame(values.T, self.labels, names, copy=False)
+        return pd.DataFrame(columns, self.labels, copy=False)
 
     def plot_influence(
         self,
