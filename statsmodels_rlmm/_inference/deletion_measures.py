@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from .._common.design import Array
+from .._estimator.equations import ScaleEquation
 from .._solver import Factorization, blocks, cross_products, selected_inverse
 from .._solver.inverse_forms import scaling_matrix
 from .cluster_sums import totals
 from .component_values import component_slopes, component_values, is_correlation
 from .deletion import cluster_deletion
-from .jacobian import sigma_summands
 from .solution import Solution
 
 # A row whose leverage is this close to 1 determines a coefficient on its own.
@@ -32,32 +32,42 @@ class RowDeletion:
         self.fit, self.effects = fit, fit.effects_jacobian
         self._system = fit.lineariser.system(self.effects.factors)
         forms = selected_inverse(self._system).row_forms()
-        self.leverage, self._fitted_variance = fit.lineariser.split(forms)
-        self.kept = self.effects.eta > 0  # a rejected row has no leverage
-        self.leverage *= self.kept
-        self._mean_slope = fit.method.norms.e.moments(1)[0] * self.effects.eta
-        hat = self._mean_slope * self.leverage
-        self.trace = float(hat.sum())
-        self._rest = np.where(1 - hat > _ALONE, 1 - hat, np.nan)
-        variance = np.where(np.isnan(self._rest), np.nan, 1 - 2 * hat + self._fitted_variance)
-        self._tau = np.sqrt(np.maximum(variance, _ALONE))
-        self.studentised = self.effects.standardised / self._tau
+        self.kept, self._lambda = self.effects.eta > 0, fit.method.norms.e.moments(1)[0]
+
+        def measures(forms: Array, eta: Array, standardised: Array) -> tuple[Array, ...]:
+            leverage, fitted_variance = fit.lineariser.split(forms)
+            leverage *= eta > 0  # a rejected row has no leverage
+            hat = self._lambda * eta * leverage
+            rest = np.where(1 - hat > _ALONE, 1 - hat, np.nan)
+            variance = np.maximum(rest - hat + fitted_variance, _ALONE)
+            return leverage, fitted_variance, rest, variance, standardised / np.sqrt(variance)
+
+        self.leverage, self._fitted_variance, self._rest, self._variance, self.studentised = (
+            blocks.in_chunks(measures, forms, self.effects.eta, self.effects.standardised)
+        )
+        self.trace = float(self._lambda * (self.effects.eta @ self.leverage))
 
     @cached_property
-    def _step(self) -> tuple[Array, Array, Array]:
+    def _step(self) -> list[Array]:
         """Each row's force, the leverage that goes with it, and whether the two are observed.
 
         Deleting row i moves the unknowns by ``H^-1 g_i psi_i / (1 - psi'_i g_i'H^-1 g_i)``. Where
         the other rows that could hold its fitted value are outliers, nothing is left of the
         denominator and that step overshoots. There the mean of psi' replaces the observed one.
         """
+
+        def step(
+            leverage: Array, slope: Array, psi: Array, expected: Array, expected_rest: Array
+        ) -> tuple[Array, ...]:
+            rest = 1 - slope * leverage
+            longest = _LONGEST_STEP * expected * rest
+            observed = (rest > _ALONE) & (leverage > 0) & (leverage * expected_rest <= longest)
+            force = psi / np.where(observed, rest, expected_rest)
+            return force, np.where(observed, leverage, expected), observed
+
         effects = self.effects
-        leverage = selected_inverse(effects.hessian).row_forms()
-        rest = 1 - effects.slope * leverage
-        longest = _LONGEST_STEP * self.leverage * rest
-        observed = (rest > _ALONE) & (leverage > 0) & (leverage * self._rest <= longest)
-        force = effects.psi / np.where(observed, rest, self._rest)
-        return force, np.where(observed, leverage, self.leverage), observed
+        forms = selected_inverse(effects.hessian).row_forms()
+        return blocks.in_chunks(step, forms, effects.slope, effects.psi, self.leverage, self._rest)
 
     @cached_property
     def fixed_change(self) -> Array:
@@ -90,12 +100,22 @@ class RowDeletion:
         For a row under least squares this is ``(n - p - t**2) / (n - p - 1)``.
         """
         effects, layout = self.effects, self.effects.problem.layout
-        studentised, mass = np.nan_to_num(self.studentised), np.nan_to_num(self._tau) ** 2
-        mass *= self.kept
-        norm = self.fit.method.norms.sigma_e
-        summands, slopes = sigma_summands(norm, effects.eta, studentised, np.ones(1))
-        df = self.kept.sum() - layout.n_fixed
-        curvature = np.average(slopes * studentised / 2, weights=mass)
+
+        def shares(studentised: Array, variance: Array, eta: Array) -> tuple[Array, ...]:
+            known = ~np.isnan(variance)
+            studentised, mass = (
+                np.where(known, studentised, 0),
+                np.where(known & (eta > 0), variance, 0),
+            )
+            summands, slopes = ScaleEquation(
+                self.fit.method.norms.sigma_e, studentised, eta
+            ).summands()
+            return summands, mass * slopes * studentised / 2, mass
+
+        summands, bends, mass = blocks.in_chunks(
+            shares, self.studentised, self._variance, effects.eta
+        )
+        df, curvature = self.kept.sum() - layout.n_fixed, bends.sum() / mass.sum()
         counts = self.kept
         if codes is not None:
             summands, counts = np.bincount(codes, summands), np.bincount(codes, counts)
@@ -105,7 +125,7 @@ class RowDeletion:
         """Return the growth of the determinant of the fixed effects' corner of M."""
         corner = self.fit.lineariser.split(self._system.fixed_inverse())[0]
         pulls = self.effects.along_rows(self._expected_rows())
-        return 1 + self._mean_slope * distances(pulls, corner) / self._rest
+        return 1 + self._lambda * self.effects.eta * distances(pulls, corner) / self._rest
 
     def sensitivity(self) -> tuple[Array, Array]:
         """Return the derivatives in y of the fixed effects and the variance parameters."""

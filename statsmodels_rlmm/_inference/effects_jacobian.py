@@ -80,8 +80,9 @@ class EffectsJacobian(EffectsEquation):
         """Return ``G v`` for each of the (m, size) vectors, as (m, n)."""
         layout, factors = self.problem.layout, self.problem.by_part(self.factors)
         result = np.empty((len(vectors), layout.nobs))
-        for row, vector in zip(result, vectors, strict=True):
-            row[:] = layout.fitted(layout.scale(factors, vector))
+        fitted = layout.fitted_by_rows(np.ascontiguousarray(layout.scale(factors, vectors).T))
+        for part in blocks.chunks(layout.nobs, max(len(vectors) // 2, 1), least=1024):
+            result[:, part] = fitted(part).T
         return result
 
     def row_scores(self, vectors: Array) -> Array:
@@ -92,20 +93,6 @@ class EffectsJacobian(EffectsEquation):
             pulls = (vectors.take(term.positions, axis=1) * self.force[term.positions]).sum(1)
             scores -= self.share(t, pulls)
         return scores
-
-    def fixed_variance_parts(self) -> Array:
-        """Split the variance of each of the user's fixed effects over the rows, as (p, n).
-
-        It is ``v'Hv`` for that effect's row v of the inverse: the rows' terms and the blocks'.
-        """
-        vectors = self.fixed_units @ self.fixed_rows
-        parts = self.along_rows(vectors)
-        parts *= parts
-        parts *= self.slope
-        penalised = np.array([vector * self.penalise(vector) for vector in vectors])
-        for t, term in enumerate(self.problem.terms):
-            parts += self.share(t, penalised.take(term.positions, axis=1).sum(1))
-        return parts
 
     def share(self, term: int, by_block: Array) -> Array:
         """Divide each block's value, along the last axis, equally among the rows of its level."""

@@ -6,7 +6,7 @@ so an imaginary perturbation carries a derivative through.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,6 +22,17 @@ def chunks(length: int, width: int = 1, least: int = 1) -> Iterator[slice]:
     """
     step = max(_CACHE_ELEMENTS // width, least)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def in_chunks(function: Callable[..., tuple[Array, ...]], *vectors: Array) -> list[Array]:
+    """Apply an elementwise function with several results, keeping its temporaries in cache."""
+    length, results = len(vectors[0]), []
+    for part in chunks(length, 4):
+        pieces = function(*(vector[part] for vector in vectors))
+        results = results or [np.empty(length, piece.dtype) for piece in pieces]
+        for result, piece in zip(results, pieces, strict=True):
+            result[part] = piece
+    return results
 
 
 def transpose(a: Array) -> Array:

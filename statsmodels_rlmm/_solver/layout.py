@@ -119,13 +119,13 @@ class Layout:
             total += self.sparse_exog @ (self.mixing @ flat[self.fixed][: len(self.mixing)])
         return total.T.reshape(*effects.shape[:-1], self.nobs)
 
-    def fitted_by_rows(self, effects: Array) -> Callable[[Array], Array]:
-        """Return a function from row numbers to their `fitted` values for (size, m) effects."""
+    def fitted_by_rows(self, effects: Array) -> Callable[[Array | slice], Array]:
+        """Return a function from some rows to their `fitted` values for (size, m) effects."""
         stored = self.mixing @ effects[self.fixed][: len(self.mixing)]
 
-        def fitted(rows: Array) -> Array:
+        def fitted(rows: Array | slice) -> Array:
             total = self.random[rows] @ effects[: self.n_random]
-            dense = self.rows.take(rows, axis=0)[:, len(self.columns) - self.n_dense :]
+            dense = self.rows[rows][:, len(self.columns) - self.n_dense :]
             total += dense @ effects[self.size - self.n_dense :]
             if self.sparse_exog is not None:
                 total += self.sparse_exog[rows] @ stored
