@@ -2,9 +2,11 @@
 
 import doctest
 import importlib
+import json
 import os
 import pkgutil
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -24,12 +26,12 @@ DOCS = ROOT / "docs"
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<output>.*?)^```$)?", re.DOTALL | re.MULTILINE
 )
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(p for p in DOCS.rglob("*.md") if "_build" not in p.parts)]
 NOTEBOOKS = sorted(DOCS.glob("notebooks/*.ipynb"))
 
 
 def name(path):
-    return path.name
+    return path.relative_to(DOCS if DOCS in path.parents else ROOT).as_posix()
 
 
 @pytest.fixture(autouse=True)
@@ -62,24 +64,6 @@ def test_page_runs_and_prints_what_it_shows(page, capsys):
             assert printed.split() == example["output"].split(), printed
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
-def test_notebook_runs_and_draws_without_warnings(path, tmp_path, monkeypatch):
-    import nbclient
-    import nbformat
-
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
-    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs or cell.execution_count for cell in cells), "Clear the outputs."
-
-    nbclient.NotebookClient(notebook, timeout=120).execute()
-    outputs = [output for cell in cells for output in cell.outputs]
-    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-
-
 def test_docstring_examples():
     modules = pkgutil.walk_packages(statsmodels_rlmm.__path__, "statsmodels_rlmm.")
     outcomes = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
@@ -87,14 +71,35 @@ def test_docstring_examples():
     assert sum(outcome.failed for outcome in outcomes) == 0
 
 
-def test_site_builds_without_warnings_and_lists_every_public_name(tmp_path):
-    command = [sys.executable, "-m", "sphinx", "-W", "-q", DOCS, tmp_path]
+def code_cells(path):
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebook_is_stored_without_outputs(path):
+    assert not any(cell["outputs"] or cell["execution_count"] for cell in code_cells(path))
+
+
+def test_site_builds_with_its_notebooks_and_a_page_for_every_public_name(tmp_path, monkeypatch):
+    """One test, so that parallel workers build the site, and run the notebooks, only once."""
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    # The build writes the API's pages into its source, and must not find those of an earlier one.
+    source, site = tmp_path / "docs", tmp_path / "html"
+    built = shutil.ignore_patterns("_build", "generated", "jupyter_execute")
+    shutil.copytree(DOCS, source, ignore=built)
+    command = [sys.executable, "-m", "sphinx", "-W", "-q", source, site]
     build = subprocess.run(command, capture_output=True, text=True, check=False)
     assert build.returncode == 0, build.stderr
 
-    anchors = set(
-        re.findall(r'id="(?:module-)?([\w.]+)"', (tmp_path / "api.html").read_text("utf-8"))
-    )
-    modules = statsmodels_rlmm, statsmodels_rlmm.norms
-    public = {f"{module.__name__}.{member}" for module in modules for member in module.__all__}
-    assert public - anchors == set()
+    assert NOTEBOOKS
+    for path in NOTEBOOKS:
+        cells = code_cells(tmp_path / "jupyter_execute" / name(path))
+        outputs = [output for cell in cells for output in cell["outputs"]]
+        assert [output["text"] for output in outputs if output.get("name") == "stderr"] == []
+        assert any("image/png" in output.get("data", {}) for output in outputs), path
+
+    for module in statsmodels_rlmm, statsmodels_rlmm.norms:
+        for member in set(module.__all__) - {"norms"}:
+            public = f"{module.__name__}.{member}"
+            assert f'id="{public}"' in (site / "generated" / f"{public}.html").read_text("utf-8")
