@@ -54,14 +54,17 @@ def take_apart(value: Any) -> list[Any]:
         Pickler(file := io.BytesIO(), _PROTOCOL).dump(value)
         return file.getvalue()
 
-    by_name = None
+    by_name = by_value = None
     with contextlib.suppress(Exception):
         by_name = pickled(pickle.Pickler)
-    by_value = pickled(cloudpickle.CloudPickler)
+    with contextlib.suppress(*(Exception,) if by_name else ()):
+        by_value = pickled(cloudpickle.CloudPickler)
     return [by_name, None if by_value == by_name else by_value, _PYTHON, parts]
 
 
 def put_together(by_name: bytes | None, by_value: bytes | None, python: str, parts: list) -> Any:
+    """Undo `take_apart`."""
+
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
             return parts[place]
