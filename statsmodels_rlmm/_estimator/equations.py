@@ -19,6 +19,7 @@ from .weights import block_weight, variance_weight_slopes, variance_weights
 
 LEAST_CURVATURE = 1e-11  # keeps the system regular when a whole group has weight 0
 _LEAST_RATE = 0.2  # of a scale equation, or Newton's step overshoots where the norm is flat
+_LEAST_TERM_RATE = 0.5  # the same for a term equation, whose few blocks say little about its slope
 _RIDGE = 1e-6  # as a share of the mean T
 
 
@@ -153,7 +154,16 @@ class TermEquation:
         self._shape_weight, self._size_weight = variance_weights(*self._weighting)
         self.observed = (self._shape_weight * effects) @ effects.T
         self.expected = variance @ self._size_weight
-        self.count = float(self._size_weight.sum())
+
+    def rate(self) -> float:
+        """Return how fast ``observed - expected``, in units of T, falls as all T grow together."""
+        (shape_slope, size_slope), dim = (
+            variance_weight_slopes(*self._weighting),
+            len(self.observed),
+        )
+        distance, count = self._weighting[1], float(self._size_weight.sum())
+        bend = (shape_slope * distance / dim - size_slope) @ distance
+        return max(count + min(float(bend), 0), _LEAST_TERM_RATE * count, 1e-10)
 
     def _ridge(self, variance: Array) -> Array:
         """T is singular under least squares when a group has fewer rows than effects."""

@@ -77,7 +77,7 @@ class Scoring:
         shares = (np.eye(len(axes))[..., None] - moments.inverse).transpose(2, 0, 1)
         imbalance = np.square(whitener.T @ shares @ whitener).sum() / (len(shares) * len(axes))
         step = whitener.T @ (sides.observed - sides.expected) @ whitener
-        step /= max(sides.count, 1e-10) * max(imbalance, 1)
+        step /= sides.rate() * max(imbalance, 1)
         root = np.linalg.solve(frame, self._root(coordinates))
         target = self._project(coordinates, root @ root.T + step, frame)
         self._floor = FLOOR * (frame @ frame.T + FLOOR * np.sum(frame**2) * np.eye(len(axes)))
