@@ -46,19 +46,45 @@ class BlockMoments:
         """The Cholesky factor of `variance`, which least squares can leave singular."""
         return blocks.cholesky(self.variance + 1e-13 * blocks.identity(len(self.variance)))
 
+    def take(self, chosen: Array) -> BlockMoments:
+        fields = self.inverse, self.spread, self.variance
+        return BlockMoments(*(each[..., chosen] for each in fields))
 
-class BlockCalibrator:
-    """Gives T_k in the frame where its DASvar value is the identity.
 
-    The difference between the two is a smooth function of the Cholesky factors of DASvar's T_k
-    and of R_k, so a spline through the anchors gives it for the other blocks.
+class BlockSolver:
+    """Gives T_k in the frame where its DASvar value is the identity."""
+
+    def __init__(self, effect: Kernel, scale: Kernel, dim: int, integration: str) -> None:
+        self._dim, self._effect = dim, effect
+        self._tau = block_tau(effect, scale, dim, integration)
+
+    def solve(self, moments: BlockMoments, start: Array, tol: float) -> Array:
+        """Iterate each block's own equation from `start`."""
+        leverage = moments.inverse / self._effect.moments(self._dim)[0]
+        identity = np.broadcast_to(blocks.identity(self._dim), leverage.shape)
+        loadings = np.concatenate([identity, -leverage, -self._noise(moments)], axis=1)
+        loadings = blocks.product(blocks.invert(moments.root)[0], loadings)
+        solved = self._tau.solve(loadings.transpose(2, 0, 1), start.transpose(2, 0, 1), tol)
+        return solved.transpose(1, 2, 0)
+
+    def _noise(self, moments: BlockMoments) -> Array:
+        """Return the Cholesky factor of ``R_k = S_kk - nu L_k**2``."""
+        lam, nu = self._effect.moments(self._dim)
+        square = blocks.product(moments.inverse, moments.inverse)
+        return blocks.cholesky(moments.spread - nu / lam**2 * square, 1e-14)
+
+
+class BlockCalibrator(BlockSolver):
+    """Solves for the anchors alone.
+
+    The difference from DASvar's T_k is a smooth function of the Cholesky factors of that and of
+    R_k, so a spline through the anchors gives it for the other blocks.
     """
 
     def __init__(
         self, effect: Kernel, scale: Kernel, integration: str, typical: BlockMoments
     ) -> None:
-        self._dim, self._effect = len(typical.inverse), effect
-        self._tau = block_tau(effect, scale, self._dim, integration)
+        super().__init__(effect, scale, len(typical.inverse), integration)
         self._quasi_random = is_quasi_random(self._dim, integration)
         self._anchors = _choose_anchors(self._features(typical, self._noise(typical)))
         self._last: Array | None = None  # the anchors' ratios, to start from
@@ -66,14 +92,10 @@ class BlockCalibrator:
     def ratios(self, moments: BlockMoments, tol: float) -> Array:
         dim, noise = self._dim, self._noise(moments)
         anchors = self._anchors[: _ROUGH if tol > _ROUGH_TOL else None]
-        leverage = moments.inverse[..., anchors] / self._effect.moments(dim)[0]
-        identity = np.broadcast_to(blocks.identity(dim), leverage.shape)
-        loadings = np.concatenate([identity, -leverage, -noise[..., anchors]], axis=1)
-        undo = blocks.invert(moments.root)[0]
-        loadings = blocks.product(undo[..., anchors], loadings)
+        identity = np.broadcast_to(blocks.identity(dim), (dim, dim, len(anchors)))
         start = identity if self._last is None else self._last[..., : len(anchors)]
-        solved = self._tau.solve(loadings.transpose(2, 0, 1), start.transpose(2, 0, 1), tol)
-        solved, features = solved.transpose(1, 2, 0), self._features(moments, noise)
+        solved = self.solve(moments.take(anchors), start, tol)
+        undo, features = blocks.invert(moments.root)[0], self._features(moments, noise)
         if self._effect.is_linear:  # T may be singular, which a sum could turn indefinite
             ratios = _interpolate(features, anchors, solved)
         else:
@@ -85,12 +107,6 @@ class BlockCalibrator:
         _keep_positive(ratios)
         self._last = ratios[..., self._anchors]
         return ratios
-
-    def _noise(self, moments: BlockMoments) -> Array:
-        """Return the Cholesky factor of ``R_k = S_kk - nu L_k**2``."""
-        lam, nu = self._effect.moments(self._dim)
-        square = blocks.product(moments.inverse, moments.inverse)
-        return blocks.cholesky(moments.spread - nu / lam**2 * square, 1e-14)
 
     def _features(self, moments: BlockMoments, noise: Array) -> Array:
         lower = np.tril_indices(self._dim)

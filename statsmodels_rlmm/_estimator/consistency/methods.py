@@ -55,7 +55,8 @@ class DAStau(Lineariser):
         leverage = moments.inverse[0, 0] / lam
         noise = np.sqrt(np.maximum(moments.spread[0, 0] - nu * leverage**2, 0))
         tau = scalar_tau(norms.b[index], norms.sigma_b[index], self.method.integration)
-        return np.minimum(tau(leverage, noise), 1 / np.maximum(moments.variance, 1e-14))
+        ratio = tau(leverage, noise, self._tabulated)
+        return np.minimum(ratio, 1 / np.maximum(moments.variance, 1e-14))
 
     @cached_property
     def _calibrators(self) -> dict[int, BlockCalibrator]:
