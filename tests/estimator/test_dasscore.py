@@ -139,3 +139,15 @@ def test_groups_with_fewer_rows_than_effects():
     assert results.converged
     observed, expected = oracle_of(results).score_sums(*point(results))[1]
     assert_allclose(observed, expected, atol=1e-5 * expected.max())
+
+
+def test_ar1_with_one_row_for_each_occasion():
+    rng, lags = np.random.default_rng(1), np.abs(np.subtract.outer(range(6), range(6)))
+    series = (rng.normal(size=(300, 6)) @ np.linalg.cholesky(0.8**lags).T).ravel()
+    data = dict(zip("gt", np.divmod(np.arange(1800), 6), strict=True))
+    model = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series + 0.5 * rng.normal(size=1800)})
+    assert_allclose(spreads(model.fit("DASscore"))[[0, 6, -1]], [1, 0.8, 0.5], atol=0.08)
+    # A moving average leaves less than nothing for independent residuals.
+    smooth = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series + np.roll(series, 1)})
+    with pytest.raises(ValueError, match="cannot be told apart from the random effects"):
+        smooth.fit("DASscore")
