@@ -23,7 +23,6 @@ from .._spec.terms.groupings import encode
 from .._spec.terms.rank import independent_columns, qr_triangle
 
 _ROUNDING = 1e-9  # what is left of a sum that cancels, beside the size of its summands
-_CENTRED = ("center(", "standardize(", "scale(", "within(")  # whose 0 is a mean
 
 # A product of columns: for each expression, a matrix whose rows are its levels or its columns.
 Product = Mapping[str, Array]
@@ -191,8 +190,7 @@ def held_values(basis: Basis, kind: int | None) -> list[tuple[str, str, bool]]:
                 continue
             for coding in (c for c in subterm if c.code not in {*term, *averaged}):
                 if coding.contrast is None:
-                    if not coding.code.startswith(_CENTRED):
-                        found.append((":".join(term), coding.code, False))
+                    found.append((":".join(term), coding.code, False))
                 elif not kind and np.abs(coding.contrast.sum(0)).max(initial=0) > _ROUNDING:
                     found.append((":".join(term), coding.code, True))
     return list(dict.fromkeys(found))

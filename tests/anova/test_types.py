@@ -84,16 +84,18 @@ def test_a_few_contrasts_act_as_covariates_and_arrays_have_a_term_a_column():
 
 
 def test_tables_name_their_statistic_and_the_values_that_they_hold_fixed():
-    results = of_case("crossed")
+    results = classical("y ~ b * a + a * t + x + (1|g)")
     coded, third = anova(results), pickle.loads(pickle.dumps(anova(results, typ=3)))
     assert "'b' is tested at the reference level of 'a'." in text(coded)
     assert text(third).startswith("Type III Wald tests, F statistics (Satterthwaite df)")
-    assert "reference" not in text(third) and "'a' is tested at x = 0" in text(third)
-    assert third.title in third._repr_html_() and "x = 0" in third._repr_html_()
+    assert "reference" not in text(third) and "'a' is tested at t = 0" in text(third)
+    assert third.title in third._repr_html_() and "t = 0" in third._repr_html_()
     normal = results.get_robustcov_results("nonrobust", use_t=False)
     assert "chi-squared" in anova(normal, typ=2).title
     assert_allclose(anova(normal, typ=3)["statistic"], third["statistic"] * third["df"])
     assert not anova(classical("y ~ a + b + (1|g)")).notes
+    assert not anova(classical("y ~ a * center(t) + (1|g)"), typ=3).notes
+    assert "<0.0001" in text(third) and third["pvalue"].min() < 1e-6
 
 
 def test_tables_follow_the_degrees_of_freedom_of_the_results():

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import pandas as pd
 
 from ..._common.design import Array
 from ..._report.captions import captioned_html, captioned_text
+
+_FORMATS: dict[str, Callable[[float], str]] = {
+    "statistic": "{:.3f}".format,
+    "df_denom": "{:.1f}".format,
+    "pvalue": lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}",
+}
 
 
 class AnovaTable(pd.DataFrame):
@@ -54,9 +62,17 @@ class AnovaTable(pd.DataFrame):
         self.distribution, self.title, self.notes = distribution, title, notes
         return self
 
+    def _rounded(self) -> pd.DataFrame:
+        """Write the numbers as text, since one tiny p-value would put exponents on them all."""
+        frame = pd.DataFrame(self, copy=True)
+        for name, write in _FORMATS.items():
+            if name in frame and frame[name].dtype.kind == "f":
+                frame[name] = frame[name].map(write, na_action="ignore")
+        return frame
+
     def __repr__(self) -> str:
-        return captioned_text(self.title, repr(pd.DataFrame(self)), self.notes)
+        return captioned_text(self.title, repr(self._rounded()), self.notes)
 
     def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
+        table = self._rounded()._repr_html_()
         return table and captioned_html(self.title, table, self.notes)

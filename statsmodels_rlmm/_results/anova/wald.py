@@ -15,6 +15,8 @@ from ..._fit.term_hypotheses import TermHypotheses, held_values
 from ..hypotheses import joint_test
 from .anova_table import AnovaTable
 
+_CENTRED = 0.02  # standard deviations: a covariate centred before some rows were dropped
+
 
 def as_coded(results: Any, fit: Fit) -> AnovaTable:
     title = "Wald tests of the coefficients as coded"
@@ -72,6 +74,7 @@ def _held_notes(fit: Fit, kind: int | None) -> list[str]:
     basis = fit.spec.fixed.basis
     places: dict[str, str] = {}
     held = held_values(basis, kind) if basis else []
+    held = [each for each in held if each[2] or not _is_centred(fit, each[1])]
     for term, code, is_level in held:
         place = f"the reference level of {show(code)}" if is_level else f"{code} = 0"
         places[term] = f"{places[term]} and {place}" if term in places else place
@@ -81,6 +84,14 @@ def _held_notes(fit: Fit, kind: int | None) -> list[str]:
     if not all(is_level for *_, is_level in held):
         notes.append("Centre a covariate to test at its mean.")
     return [" ".join(notes)] if notes else []
+
+
+def _is_centred(fit: Fit, code: str) -> bool:
+    span = fit.spec.fixed.term_slices.get(code)
+    if span is None or not fit.spec.has_data:
+        return False
+    columns = np.asarray(fit.design.exog[:, span])
+    return bool((np.abs(columns.mean(0)) <= _CENTRED * columns.std(0)).all())
 
 
 def _table(
