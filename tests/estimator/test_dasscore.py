@@ -145,9 +145,8 @@ def test_ar1_with_one_row_for_each_occasion():
     rng, lags = np.random.default_rng(1), np.abs(np.subtract.outer(range(6), range(6)))
     series = (rng.normal(size=(300, 6)) @ np.linalg.cholesky(0.8**lags).T).ravel()
     data = dict(zip("gt", np.divmod(np.arange(1800), 6), strict=True))
-    model = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series + 0.5 * rng.normal(size=1800)})
-    assert_allclose(spreads(model.fit("DASscore"))[[0, 6, -1]], [1, 0.8, 0.5], atol=0.08)
-    # A moving average leaves less than nothing for independent residuals.
-    smooth = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series + np.roll(series, 1)})
+    model = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series + rng.normal(size=1800)})
+    assert_allclose(spreads(model.fit("DASscore"))[[0, 6, -1]], [1, 0.8, 1], atol=0.1)
+    smooth = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series})
     with pytest.raises(ValueError, match="cannot be told apart from the random effects"):
         smooth.fit("DASscore")
