@@ -18,6 +18,7 @@ from .._estimator.problem import CollinearError, Problem, Response, ZeroScaleErr
 from .._estimator.starts.ransac import Ransac
 from .._estimator.starts.subsamples import null_directions
 from .._inference.component_values import component_values
+from .lockstep import batch_size, fit_together
 from .outcomes import BOUNDARY, FAILED, INTERIOR, UNCONVERGED, Outcome
 
 _BREAKDOWNS = (ZeroScaleError, CollinearError, np.linalg.LinAlgError)
@@ -54,7 +55,7 @@ class Refitter:
     @property
     def batch(self) -> int:
         """The number of responses that `estimates` should get at once."""
-        return int(np.clip(100_000 // self._footprint, 1, 10))
+        return self._together or int(np.clip(100_000 // self._footprint, 1, 10))
 
     @property
     def parameter_batch(self) -> int:
@@ -62,6 +63,10 @@ class Refitter:
         if not self.method.classical:
             return self.batch
         return int(np.clip(1_000_000 // self._footprint, 1, 250))
+
+    @property
+    def _together(self) -> int:
+        return batch_size(self.problem, self.method) if self.start is None else 0
 
     @property
     def _footprint(self) -> int:
@@ -72,7 +77,14 @@ class Refitter:
     def estimates(self, responses: Array, generators: Generators) -> Iterator[Estimates | None]:
         """Fit each row of `responses`, giving None for one that breaks down."""
         lineariser = lineariser_of(self.problem, self.method)
-        for endog, generator in zip(responses, generators, strict=True):
+        found: dict[int, Estimates] = {}
+        if self._together:
+            with suppress(*_BREAKDOWNS):
+                found = fit_together(self.problem, self.method, responses)
+        for k, (endog, generator) in enumerate(zip(responses, generators, strict=True)):
+            if k in found:
+                yield found[k]
+                continue
             try:
                 yield estimate(lineariser, self.problem.with_endog(endog), self.start, generator)[0]
             except _BREAKDOWNS:
