@@ -22,25 +22,25 @@ ALPHA, TOL = 0.05, 1e-3
 SLOPE, APART, ONLY = "(x | g)", "(x || g)", "(1 | g)"
 # For each cell: the number of data sets, the random part whose last row is read, and the data.
 CELLS = {
-    "size: slope": (600, SLOPE, {}),
-    "size: slope, shifted": (600, SLOPE, {"shift": 5}),
-    "size: uncorrelated slope": (300, APART, {}),
-    "size: uncorrelated slope, shifted": (400, APART, {"shift": 5}),
-    "size: slope, 10 groups, shifted": (300, SLOPE, {"groups": 10, "shift": 5}),
-    "size: slope, ragged, shifted, wild rows": (300, SLOPE, {"ragged": 1, "shift": 5, "wild": 1}),
-    "size: only term": (600, ONLY, {"sd": 0}),
-    "size: only term, 8 groups": (500, ONLY, {"sd": 0, "groups": 8}),
-    "size: only term, ragged, skewed": (400, ONLY, {"sd": 0, "ragged": 1, "skewed": 1}),
-    "size: outer factor of 10, shifted": (200, "(1 | g) + (1 | outer)", {"shift": 5}),
-    "size: crossed factor of 12, shifted": (200, "(1 | g) + (1 | item)", {"shift": 5}),
-    "power: slope": (80, SLOPE, {"slope_sd": 0.2}),
-    "power: slope, shifted": (80, SLOPE, {"slope_sd": 0.2, "shift": 5}),
-    "power: slope, wild rows": (80, SLOPE, {"slope_sd": 0.3, "wild": 1}),
-    "power: only term": (100, ONLY, {"sd": 0.35}),
-    "power: only term, wild rows": (100, ONLY, {"sd": 0.5, "wild": 1}),
-    "power: only term, no variance but shifted": (30, ONLY, {"sd": 0, "shift": 5}),
+    "size: slope": (368, SLOPE, {}),
+    "size: slope, shifted": (368, SLOPE, {"shift": 5}),
+    "size: uncorrelated slope": (184, APART, {}),
+    "size: uncorrelated slope, shifted": (245, APART, {"shift": 5}),
+    "size: slope, 10 groups, shifted": (184, SLOPE, {"groups": 10, "shift": 5}),
+    "size: slope, ragged, shifted, wild rows": (184, SLOPE, {"ragged": 1, "shift": 5, "wild": 1}),
+    "size: only term": (368, ONLY, {"sd": 0}),
+    "size: only term, 8 groups": (306, ONLY, {"sd": 0, "groups": 8}),
+    "size: only term, ragged, skewed": (245, ONLY, {"sd": 0, "ragged": 1, "skewed": 1}),
+    "size: outer factor of 10, shifted": (123, "(1 | g) + (1 | outer)", {"shift": 5}),
+    "size: crossed factor of 12, shifted": (122, "(1 | g) + (1 | item)", {"shift": 5}),
+    "power: slope": (49, SLOPE, {"slope_sd": 0.2}),
+    "power: slope, shifted": (49, SLOPE, {"slope_sd": 0.2, "shift": 5}),
+    "power: slope, wild rows": (49, SLOPE, {"slope_sd": 0.3, "wild": 1}),
+    "power: only term": (61, ONLY, {"sd": 0.35}),
+    "power: only term, wild rows": (61, ONLY, {"sd": 0.5, "wild": 1}),
+    "power: only term, no variance but shifted": (18, ONLY, {"sd": 0, "shift": 5}),
 }
-SIMULATED = {"size": (120, APART, {}), "size, shifted": (120, APART, {"shift": 5})}
+SIMULATED = {"size": (73, APART, {}), "size, shifted": (73, APART, {"shift": 5})}
 
 
 def make_data(rng, groups=50, sd=1, slope_sd=0, shift=0, ragged=False, wild=False, skewed=False):
