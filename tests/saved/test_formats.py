@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import statsmodels_rlmm
-from statsmodels_rlmm import norms
+from statsmodels_rlmm import _saved, norms
 from statsmodels_rlmm._saved import records
 
 from .examples import check, examples, more_examples, newer_examples, numbers, read
@@ -23,6 +23,7 @@ RELEASED = read(HERE / "format_1.xz") | {
     name: ((HERE / "format_1" / f"{name}.pickle").read_bytes(), expected)
     for name, expected in json.loads((HERE / "format_1" / "expected.json").read_text()).items()
 }
+LATEST = read(HERE / f"format_{_saved.VERSION}.xz")
 needs_the_releases_versions = pytest.mark.skipif(
     int(np.__version__.partition(".")[0]) < 2 or int(pd.__version__.partition(".")[0]) < 3,
     reason="Format 1 holds pickles of NumPy 2 and pandas 3.",
@@ -50,7 +51,7 @@ def state_of(saved):
 
 
 def layout(pickles):
-    """List the fields of each record, and the number of arguments of each other type."""
+    """List the fields of each record, without the caches, which come and go."""
     found, waiting = set(), [state_of(saved)["content"] for saved in pickles]
     while waiting:
         node = waiting.pop()
@@ -81,6 +82,18 @@ def test_old_module_is_found_by_a_new_process():
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).nsim)"
     command, saved = [sys.executable, "-c", script], RELEASED["bootstrap_wild"][0]
     assert int(subprocess.check_output(command, input=saved, cwd=HERE.parents[1])) == 40
+
+
+@pytest.mark.parametrize("name", LATEST)
+def test_objects_of_format_2(name):
+    """The newest NumPy and pandas wrote them, and CI reads them with the lowest too."""
+    check(name, *LATEST[name])
+
+
+def test_a_changed_field_needs_a_new_format(fresh):
+    """Raise `_saved.VERSION`, translate the old fields, and write the new format's file."""
+    now = layout(map(pickle.dumps, fresh.values()))
+    assert now == layout(saved for saved, _ in LATEST.values())
 
 
 def test_round_trip(fresh):
