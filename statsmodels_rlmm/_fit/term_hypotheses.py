@@ -58,7 +58,7 @@ class TermHypotheses:
         # The standard coefficients, as functions of those of all columns of the kept terms.
         self._coefficients = self._values(self._products)
         dropped = np.setdiff1d(np.arange(len(fixed.full_names)), fixed.kept)
-        self._null_space = fixed.null_space[np.ix_(columns, np.isin(dropped, columns))]
+        self._null_space = fixed.null_space[columns][:, np.isin(dropped, columns)]
 
     @property
     def names(self) -> list[str]:
