@@ -1,6 +1,9 @@
 """Robust fits in a stack are the single fits of the same responses."""
 
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.robust.norms import HuberT, LeastSquares
@@ -8,6 +11,7 @@ from statsmodels.robust.norms import HuberT, LeastSquares
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._estimator.consistency.methods import lineariser_of
 from statsmodels_rlmm._estimator.estimate import estimate
+from statsmodels_rlmm._resampling import lockstep
 from statsmodels_rlmm._resampling.lockstep import batch_size, fit_together
 
 from ..datasets import load
@@ -90,10 +94,14 @@ def test_members_on_the_boundary_are_left_out(method):
     assert found and any(single.singular for single in singles)
 
 
-def test_members_with_two_readings_are_left_out():
-    results = rlmm("y ~ x + (x | g)", spoiled(panel(1, 25, 4, 1.5), 2)).fit("DASvar")
-    found, singles = compare(results, results.simulate(8, "wild", rng=1).T)
-    assert 0 < len(found) < len(singles) and not any(single.singular for single in singles)
+def test_a_member_with_two_readings_is_left_out(monkeypatch):
+    """In these simulated groups of three rows, the stack and a single fit reach different roots."""
+    data = pd.read_csv(Path(__file__).parents[1] / "data" / "two_readings.csv")
+    fit, responses = rlmm("y ~ x + (x | g)", data).fit("DASscore")._fit, data[["y"]].to_numpy().T
+    monkeypatch.setattr(lockstep, "_MOST_STEPS", 100)
+    assert not fit_together(fit.problem, fit.method, responses)
+    monkeypatch.setattr(lockstep, "_SAME_ROOT", np.inf)
+    assert fit_together(fit.problem, fit.method, responses)[0].converged
 
 
 def test_a_member_does_not_depend_on_the_others():
