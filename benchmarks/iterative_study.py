@@ -7,7 +7,7 @@ import argparse
 
 import numpy as np
 from measuring import print_header, print_row
-from workloads import WORKLOADS, crossed, worker_firm
+from workloads import WORKLOADS, worker_firm
 
 from statsmodels_rlmm import rlmm
 
@@ -22,19 +22,11 @@ def precise_workers():
     return formula, data.assign(y=data["y"] + effects)
 
 
-def weak_slopes():
-    """Both factors have a slope, and that of the items has no variance."""
-    _, data = crossed(2_000, 400, 20_000)
-    slopes = 0.3 * np.random.default_rng(1).normal(size=2_000)[data["subject"]]
-    return "y ~ x + (x|subject) + (x|item)", data.assign(y=data["y"] + slopes * data["x"])
-
-
 DESIGNS = {
     "crossed_200k": WORKLOADS["crossed_200k"],
     "insteval": WORKLOADS["insteval"],
     "worker_firm_90k": lambda: worker_firm(15_000, 2_250),
     "precise_workers": precise_workers,
-    "weak_slopes": weak_slopes,
 }
 
 

@@ -26,7 +26,8 @@ def chunks(length: int, width: int = 1, least: int = 1) -> Iterator[slice]:
 
 def in_chunks(function: Callable[..., tuple[Array, ...]], *vectors: Array) -> list[Array]:
     """Apply an elementwise function with several results, keeping its temporaries in cache."""
-    length, results = len(vectors[0]), []
+    length = len(vectors[0])
+    results: list[Array] = []
     for part in chunks(length, 4):
         pieces = function(*(vector[part] for vector in vectors))
         results = results or [np.empty(length, piece.dtype) for piece in pieces]

@@ -55,12 +55,13 @@ def numbers(results):
     ],
 )
 def test_results_are_those_of_the_dense_matrix_which_is_never_built(monkeypatch, formula):
-    data = panel()
+    data = panel(2100)
     model = rlmm(formula, data, weights="w")
     wanted, llf = numbers(model.fit()), model.fit_classical().llf
     keep_sparse(monkeypatch)
     with monkeypatch.context() as patch:
-        patch.setattr(sparse_matrix, "MAX_DENSE_ENTRIES", 10 * len(data))
+        # The check for gross errors looks at a dense sample of 2,000 rows.
+        patch.setattr(sparse_matrix, "MAX_DENSE_ENTRIES", 2000 * model.k_fe)
         results = pickle.loads(pickle.dumps(rlmm(formula, data, weights="w").fit()))
         for found, value in zip(numbers(results), wanted, strict=True):
             assert_allclose(found, value, rtol=1e-6, atol=1e-8)

@@ -25,6 +25,7 @@ def test_against_nlme(name):
     results = rlmm(formula, data).fit_classical(case["reml"])
     covariance = results.cov_re.to_numpy()
     assert results.converged
+    assert results.singular == (name == "zero_nugget")
     assert_allclose(results.llf, case["llf"], atol=1e-6)
     assert_allclose(results.params, case["params"], rtol=1e-4)
     inflation = 1 if case["reml"] else results.nobs / results.df_resid  # as nlme does under ML
