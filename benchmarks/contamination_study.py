@@ -3,8 +3,8 @@
     python benchmarks/contamination_study.py [PART ...] [--times N] [--jobs N] [--cache DIR]
                                              [--plot FILE]
 
-The parts are gross, clean, shifts, alarms and skew; `contaminated.py` has the data. Each fit is
-paired with REML on the good rows of the same data, which takes most of the noise out of a bias.
+The parts are gross, harder, clean, shifts, alarms and skew; `contaminated.py` has the data. Each fit
+is paired with REML on the good rows of the same data, which takes most of the noise out of a bias.
 """
 
 import argparse
@@ -24,7 +24,8 @@ from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._common.parallel import replicate
 
 COEFFICIENTS = ["Intercept", "x", "z"]
-SHIFTS = (2, 3, 4, 5, 6, 8, 11, 15)
+PARTS = ["gross", "harder", "clean", "shifts", "alarms", "skew"]
+SHIFTS = (2, 3, 4, 5, 6, 8, 15)
 NAMES = {"RSEn": "Default"}
 
 
@@ -95,21 +96,28 @@ class Study:
         return {s: {k: np.stack(v) for k, v in frame.items()} for s, frame in frames.items()}
 
     def gross(self):
-        """RSEmm with gross errors: the largest median biases, the coverage and the failures."""
+        """RSEmm with 30% gross errors: the largest median biases, the coverage and the failures."""
         extra = {"slope": ["slopes"], "nested": ["subgroups"], "crossed": ["subgroups"]}
-        rows = [
-            (Layout(name), kind, share, count)
-            for share, count in ((0.3, 40), (0.1, 10))
+        self._tabulate(
+            (Layout(name), kind, 0.3, 40)
             for name in RANDOM
             for kind in ["rows", "groups", "leverage", *extra.get(name, [])]
-        ]
-        rows += [
-            (Layout("intercept", group_sd=20), "rows", 0.3, 20),
-            (Layout("crossed", group_sd=20), "subgroups", 0.3, 20),
-            (Layout("intercept", rows=30, dummies=40), "rows", 0.3, 20),
-            (Layout("intercept", rows=3), "rows", 0.3, 20),
-            (Layout("intercept", groups=10), "groups", 0.3, 20),
-        ]
+        )
+
+    def harder(self):
+        """The same for designs in which the start is hard to find."""
+        self._tabulate(
+            (layout, kind, 0.3, 20)
+            for layout, kind in (
+                (Layout("intercept", group_sd=20), "rows"),
+                (Layout("crossed", group_sd=20), "subgroups"),
+                (Layout("intercept", rows=30, dummies=40), "rows"),
+                (Layout("intercept", rows=3), "rows"),
+                (Layout("intercept", groups=10), "groups"),
+            )
+        )
+
+    def _tabulate(self, rows):
         heads = "Fixed effects", "Standard deviations", "Coverage", "REML's", "Missed"
         print_header("Design", "Bad", "Data sets", *heads)
         for layout, kind, share, count in rows:
@@ -127,8 +135,7 @@ class Study:
         intercept, slope = Layout("intercept"), Layout("slope")
         rows = [(intercept, ("RSEmm", "RSEn", "RSEa", "RSEhb"))]
         layouts = [slope, Layout("nested"), Layout("crossed"), replace(intercept, groups=10)]
-        layouts += [replace(slope, groups=10), replace(intercept, rows=3), replace(slope, rows=3)]
-        rows += [(each, ("RSEmm",)) for each in (*layouts, replace(intercept, group_sd=0.2))]
+        rows += [(each, ("RSEmm",)) for each in (*layouts, replace(intercept, rows=3))]
         heads = "Fixed effects", "Standard deviations", "Rows rejected", "Fits that reject a group"
         print_header("Design", "Setting", *heads)
         for layout, settings in rows:
@@ -215,7 +222,7 @@ def plot(curves, file):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["gross", "clean", "shifts", "alarms", "skew"])
+    parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--times", type=float, default=1, help="multiplies the data sets")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the finished cells")
