@@ -1,10 +1,9 @@
 """Compare the settings: efficiency on clean data, and bias and coverage as the data go bad.
 
     python benchmarks/contamination_study.py [PART ...] [--times N] [--jobs N] [--cache DIR]
-                                             [--plot FILE]
 
-The parts are gross, harder, clean, shifts, alarms and skew; `contaminated.py` has the data. Each fit
-is paired with REML on the good rows of the same data, which takes most of the noise out of a bias.
+`PARTS` lists the parts, and `contaminated.py` has the data. Each fit is paired with REML on the
+good rows of the same data, which takes most of the noise out of a bias.
 """
 
 import argparse
@@ -24,7 +23,7 @@ from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._common.parallel import replicate
 
 COEFFICIENTS = ["Intercept", "x", "z"]
-PARTS = ["gross", "harder", "clean", "shifts", "alarms", "skew"]
+PARTS = ["gross", "harder", "clean", "others", "shifts", "alarms", "skew"]
 SHIFTS = (2, 3, 4, 5, 6, 8, 15)
 NAMES = {"RSEn": "Default"}
 
@@ -71,8 +70,8 @@ def fit_times(generators):
 
 
 class Study:
-    def __init__(self, times, jobs, cache, plot):
-        self.times, self.jobs, self.cache, self.plot = times, jobs, cache, plot
+    def __init__(self, times, jobs, cache):
+        self.times, self.jobs, self.cache = times, jobs, cache
 
     def run(self, count, function, *arguments):
         """Return the outcomes of `function`, each cell with seeds of its own."""
@@ -99,7 +98,7 @@ class Study:
         """RSEmm with 30% gross errors: the largest median biases, the coverage and the failures."""
         extra = {"slope": ["slopes"], "nested": ["subgroups"], "crossed": ["subgroups"]}
         self._tabulate(
-            (Layout(name), kind, 0.3, 40)
+            (Layout(name), kind, 0.3, 15 if name == "crossed" or kind == "subgroups" else 40)
             for name in RANDOM
             for kind in ["rows", "groups", "leverage", *extra.get(name, [])]
         )
@@ -132,14 +131,20 @@ class Study:
 
     def clean(self):
         """Efficiency in per cent of REML's, by mean squared error, and what RSEmm rejects."""
-        intercept, slope = Layout("intercept"), Layout("slope")
-        rows = [(intercept, ("RSEmm", "RSEn", "RSEa", "RSEhb"))]
-        layouts = [slope, Layout("nested"), Layout("crossed"), replace(intercept, groups=10)]
-        rows += [(each, ("RSEmm",)) for each in (*layouts, replace(intercept, rows=3))]
+        rows = [(Layout("intercept"), 120), (Layout("slope"), 120)]
+        rows += [(Layout("intercept", 10), 60), (Layout("intercept", rows=3), 60)]
+        rows += [(Layout("crossed"), 40), (Layout("nested"), 40)]
+        self._efficiencies((layout, count, ("RSEmm",)) for layout, count in rows)
+
+    def others(self):
+        """The same for the other settings."""
+        self._efficiencies([(Layout("intercept"), 120, ("RSEn", "RSEa", "RSEhb"))])
+
+    def _efficiencies(self, rows):
         heads = "Fixed effects", "Standard deviations", "Rows rejected", "Fits that reject a group"
         print_header("Design", "Setting", *heads)
-        for layout, settings in rows:
-            cell = self.cell(120, layout, (*settings, "REML"))
+        for layout, count, settings in rows:
+            cell = self.cell(count, layout, (*settings, "REML"))
             for setting in settings:
                 own, cells = cell[setting], []
                 for name, truth in (("fixed", FIXED), ("deviations", layout.deviations)):
@@ -153,34 +158,32 @@ class Study:
 
     def shifts(self):
         """The largest median biases by the size of the shift, and how often the default warns."""
-        curves = {}
         for name, settings in (("intercept", ("RSEn", "RSEhb", "RSEmm")), ("slope", ("RSEmm",))):
             layout = Layout(name)
             print_header(f"{layout}: bad", "Setting", *(f"+{shift}" for shift in SHIFTS))
             for kind in ("rows", "groups"):
                 for share in (0.1, 0.3):
+                    count = 7 if (kind, share) == ("rows", 0.1) else 3
                     cells = [
-                        self.cell(7, layout, (*settings, "REML"), kind, share, s) for s in SHIFTS
+                        self.cell(count, layout, (*settings, "REML"), kind, share, s)
+                        for s in SHIFTS
                     ]
                     label = f"{share:.0%} {kind}"
                     for setting in settings:
                         biases = [list(map(worst, errors(c, setting, layout))) for c in cells]
                         texts = (f"{fixed:.2f}, {sd:.0%}" for fixed, sd in biases)
                         print_row(label, NAMES.get(setting, setting), *texts)
-                        curves.setdefault(name, {}).setdefault(label, {})[setting] = biases
                     if "RSEn" in settings:
                         alarms = (f"{c['RSEn']['alarm'].mean():.0%}" for c in cells)
                         print_row(label, "Default warns", *alarms)
-        if self.plot:
-            plot(curves["intercept"], self.plot)
 
     def alarms(self):
         """How often the default says that it has broken down."""
         harms = [("rows", 0.2), ("groups", 0.2), ("leverage", 0.1)]
         print_header("Design", *ERRORS, *(f"{share:.0%} {kind}" for kind, share in harms))
         for layout in (Layout("intercept"), Layout("intercept", 10), Layout("intercept", rows=3)):
-            cells = [self.cell(40, replace(layout, errors=name), ("RSEn",)) for name in ERRORS]
-            cells += [self.cell(10, layout, ("RSEn",), *harm) for harm in harms]
+            cells = [self.cell(15, replace(layout, errors=name), ("RSEn",)) for name in ERRORS]
+            cells += [self.cell(5, layout, ("RSEn",), *harm) for harm in harms]
             alarms = [cell["RSEn"]["alarm"] for cell in cells]
             print_row(layout, *(f"{each.sum()} of {len(each)}" for each in alarms))
 
@@ -204,31 +207,14 @@ def worst(differences):
     return np.abs(np.median(differences, axis=0)).max()
 
 
-def plot(curves, file):
-    import matplotlib.pyplot as plt
-
-    figure, grid = plt.subplots(2, 4, figsize=(10, 5), sharex=True, layout="constrained")
-    for column, (label, by_setting) in zip(grid.T, curves.items(), strict=True):
-        column[0].set_title(label.replace("%", "% bad"))
-        column[1].set_xlabel("Shift, in standard deviations")
-        for (setting, biases), marker in zip(by_setting.items(), "os^", strict=True):
-            for axes, values in zip(column, np.transpose(biases) * [[1], [100]], strict=True):
-                axes.plot(SHIFTS, values, marker=marker, label=NAMES.get(setting, setting))
-    grid[0, 0].set_ylabel("Bias of a fixed effect")
-    grid[1, 0].set_ylabel("Bias of a standard deviation (%)")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(file, dpi=90)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--times", type=float, default=1, help="multiplies the data sets")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the finished cells")
-    parser.add_argument("--plot", metavar="FILE")
     given = parser.parse_args()
-    study = Study(given.times, given.jobs, given.cache, given.plot)
+    study = Study(given.times, given.jobs, given.cache)
     for part in given.parts:
         print(f"\n{getattr(study, part).__doc__}")
         getattr(study, part)()
