@@ -37,7 +37,11 @@ def solve_rejecting(
     """
     screen, n_solutions = find_bulk(problem, method.norms, rng, start)
     far = [screen.far_rows(), *screen.far_blocks()]
-    verdict, state = _Verdict.of(screen, far), lift(problem, screen.state)
+    verdict = _Verdict.of(screen, far)
+    # A weakly determined block that starts with less than full weight slides off to weight 0.
+    screen.row_weights, *screen.block_weights = (1.0 * ~out for out in far)
+    screen.solve()
+    state = lift(problem, screen.state)
     tol, n_iter = max(method.tol, _ROUGH_TOL), 0
     while True:
         lineariser = lineariser_of(problem, replace(without_rows(method, verdict.rows), tol=tol))
