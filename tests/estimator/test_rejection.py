@@ -301,7 +301,9 @@ def test_heavy_tails_are_no_breakdown():
 
 def test_the_cut_widens_with_few_groups():
     cuts = [
-        rlmm(INTERCEPT, clean(INTERCEPT, groups=count)).fit(setting="RSEmm")._fit.method.norms.b[0]
+        rlmm(INTERCEPT, clean(INTERCEPT, groups=count))
+        .fit(setting="RSEmm")
+        ._fit.method.norms.sigma_b[0]
         for count in (10, 40)
     ]
     assert_allclose([norm.rejection_point for norm in cuts], [5.63, 3.95], atol=0.02)
