@@ -129,6 +129,7 @@ def test_deletion_is_close_in_a_crossed_design(labels):
 
 
 @pytest.mark.parametrize("options", [{}, {"design_weights": "eta"}, {"rho_e": TukeyBiweight()}])
+@pytest.mark.filterwarnings("ignore:DASvar lost a variance")
 def test_robust_cr3_is_the_newton_jackknife(options):
     data = with_factors()
     results = rlmm("y ~ x + t + z + (t|g)", data).fit("DASvar", **options)

@@ -78,6 +78,7 @@ def test_mixedlm_results_draw_as_our_classical_fit_does():
     ],
 )
 @pytest.mark.filterwarnings("ignore:DASvar lost a variance")
+@pytest.mark.filterwarnings("ignore:This fit may have broken down")
 def test_refit_repeats_the_way_of_fitting_even_after_loading(options):
     data = panel().assign(eta=lambda frame: frame["w"] / 3)
     other = data["y"] + panel(1, 40)["x"][: len(data)] + 50 * (data.index % 9 == 0)

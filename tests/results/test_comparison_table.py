@@ -150,6 +150,7 @@ def skewed(groups, seed=0):
     return pd.DataFrame({"g": g, "x": x, "y": x + 2 * rng.normal(size=groups)[g] + errors})
 
 
+@pytest.mark.filterwarnings("ignore:This fit may have broken down")
 def test_difference_has_the_covariance_of_the_jackknife():
     def fits(data):
         model = rlmm("y ~ x + (1 | g)", data)
@@ -169,6 +170,7 @@ def test_difference_has_the_covariance_of_the_jackknife():
     assert joint["pvalue"] < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:This fit may have broken down")
 def test_difference_is_free_of_units_order_and_spelling():
     data = skewed(30)
     model = rlmm("y ~ x + (1 | g)", data)
