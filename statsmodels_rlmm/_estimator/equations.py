@@ -130,7 +130,7 @@ class ScaleEquation:
         return np.array([np.einsum("...i,...i->...", w, side) for side in sides for w in weights])
 
     @staticmethod
-    def step(sides: Array, newton: bool = True) -> Array:
+    def step(sides: Array, newton: bool | Array = True) -> Array:
         """Return a bounded Newton step, or the fixed-point update, for the log of the scale."""
         top, top_slope, bottom, bottom_slope = sides
         top, bottom = top + 1e-100, bottom + 1e-200

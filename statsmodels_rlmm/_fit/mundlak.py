@@ -45,7 +45,7 @@ def own_contrasts(spec: Specification, group: str) -> dict[str, Array]:
     """Find the predictors whose two effects the model already has, in any of three spellings."""
     split, names, pairs = _Split(spec, group, None), spec.exog_names, {}
     unit = np.eye(len(names))
-    means = {names[k]: k for k in np.flatnonzero(split.between & ~split.within)}
+    means = {names[k]: k for k in np.flatnonzero(split.between & ~split.within).tolist()}
     for j in np.flatnonzero(split.within).tolist():
         name = names[j]
         if (partner := means.get(name.replace("within(", "between("))) is not None:

@@ -41,8 +41,8 @@ class ClusterScores:
                     out[:, columns] = each.take(term.positions, axis=1).sum(1).T
         self._along = layout.fitted_by_rows(scaled)
         self._shares = []
-        for term, own in zip(problem.design.terms, by_block, strict=True):
-            for block in term.row_blocks():
+        for given, own in zip(problem.design.terms, by_block, strict=True):
+            for block in given.row_blocks():
                 shares = 1 / np.maximum(np.bincount(block + 1), 1)
                 shares[0] = 0  # a placeholder
                 self._shares.append((block, shares, own))

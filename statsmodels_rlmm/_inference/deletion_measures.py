@@ -116,7 +116,7 @@ class RowDeletion:
             shares, self.studentised, self._variance, effects.eta
         )
         df, curvature = self.kept.sum() - layout.n_fixed, bends.sum() / mass.sum()
-        counts = self.kept
+        counts: Array = self.kept
         if codes is not None:
             summands, counts = np.bincount(codes, summands), np.bincount(codes, counts)
         return np.maximum(1 - summands / (curvature * np.maximum(df - counts, 1)), _ALONE)

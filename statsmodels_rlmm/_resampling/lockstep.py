@@ -108,7 +108,7 @@ def fit_together(problem: Problem, method: Method, responses: Array) -> dict[int
         _accelerate(members, np.where(sound[:, None], point.update, 0), point.rates)
         sizes = np.abs([members.step, members.update]).max(axis=(0, 2))
         done = sound & (np.maximum(sizes, point.lag) < method.tol)
-        for k in np.flatnonzero(done):
+        for k in np.flatnonzero(done).tolist():
             number = int(members.numbers[k])
             found[number] = point.outcome(k, response.centre[number], n_iter)
         _move(problem, members)
@@ -162,6 +162,8 @@ class _Point:
         Each term's, (terms, members).
     """
 
+    lag: Array
+
     def __init__(self, problem: Problem, method: Method, members: _Members) -> None:
         self._problem, self._members, sigma = problem, members, members.sigma[:, None]
         self._stack = stack = Stack(problem, members.factors, members.values / sigma)
@@ -189,7 +191,7 @@ class _Point:
                 _diagonal(change)[...] = np.log(_diagonal(change))
             updates.append(term.shape.parameters(change))
             signal = np.eye(term.dim) - stack.by_member(linearised.terms[t].inverse).mean(-1)
-            rates.append(_diagonal(signal)[:, term.shape.rows])
+            rates.append(_diagonal(signal)[:, np.triu_indices(term.dim)[1]])
             reliability.append(np.linalg.eigvalsh(signal)[:, 0])
         self.update, self.rates = np.hstack(updates), np.hstack(rates)
         self.reliability = np.array(reliability)

@@ -72,7 +72,8 @@ class IterativeCore:
                 _Operator.of(
                     _direct_part(layout, own(gram.pairs, 1), gram.core[index]),
                     [(links, own(left, 2), own(right, 2)) for links, left, right in couplings],
-                    *([own(each, 3) for each in stacks] for stacks in (scaling, penalty)),
+                    [own(each, 3) for each in scaling],
+                    [own(each, 3) for each in penalty],
                     self.places,
                 )
             )

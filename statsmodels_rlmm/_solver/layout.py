@@ -73,7 +73,8 @@ class Layout:
         self.dims = [part.dim for part in parts]
         chain, crossed = split_parts(parts)
         self.solver = choose_solver(solver, parts, crossed, self.n_fixed)
-        self.mixing = self.unmixing = np.empty((0, 0))
+        self.mixing: Array = np.empty((0, 0))
+        self.unmixing: Array = self.mixing
         dense, self.sparse_exog = exog, None
         if isinstance(exog, SparseMatrix):
             self.mixing, self.unmixing = exog.mixing, np.linalg.inv(exog.mixing)

@@ -103,7 +103,8 @@ def pair():
     whole = rlmm(SLOPE, data, weights="weight", offset="shift").fit(**options)
     own = whole._fit.method.norms
     kept = rlmm(SLOPE, data[~whole.rejected], weights="weight", offset="shift")
-    return data, whole, kept.fit(rho_e=own.e.norm, rho_b=own.b[0].norm, **options)
+    same = {"rho_e": own.e.norm, "rho_b": own.b[0].norm, "rho_sigma_b": own.sigma_b[0].norm}
+    return data, whole, kept.fit(**same, **options)
 
 
 def test_rejected_rows_are_absent_from_the_estimates_and_their_errors():
