@@ -133,7 +133,7 @@ class Study:
         """Efficiency in per cent of REML's, by mean squared error, and what RSEmm rejects."""
         rows = [(Layout("intercept"), 120), (Layout("slope"), 120)]
         rows += [(Layout("intercept", 10), 60), (Layout("intercept", rows=3), 60)]
-        rows += [(Layout("crossed"), 40), (Layout("nested"), 40)]
+        rows += [(Layout("crossed"), 200), (Layout("nested"), 200)]
         self._efficiencies((layout, count, ("RSEmm",)) for layout, count in rows)
 
     def others(self):

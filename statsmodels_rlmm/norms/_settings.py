@@ -26,9 +26,6 @@ _HIGH_BREAKDOWN_BISQUARE = 3.444
 # RSEmm rejects what a normal sample holds with this chance: 3.6 standard deviations for a scalar.
 # A higher one costs efficiency, and a lower one lets more of the nearer outliers in.
 _REJECTION_CHANCE = 3.2e-4
-# A block is rejected by its score. Its effects' own norm bends this much later, because a block of
-# few rows that loses some weight is shrunk less, loses more, and so slides to weight 0.
-_WIDER_EFFECTS = 1.5
 
 
 @dataclass(frozen=True)
@@ -96,7 +93,7 @@ def _scale_default(setting: str, effect: Kernel) -> Kernel:
     return _matched(effect, 1) if setting == "RSEa" else kernel(Squared(effect.norm))
 
 
-def rejecting_norm(dim: int, df: float, widening: float = 1) -> Kernel:
+def rejecting_norm(dim: int, df: float) -> Kernel:
     """Return RSEmm's norm for units of this size, whose covariance has `df` degrees of freedom.
 
     The weight reaches 0 at a quantile of Hotelling's distribution. At that of chi-squared, a few
@@ -104,7 +101,6 @@ def rejecting_norm(dim: int, df: float, widening: float = 1) -> Kernel:
     """
     df = max(df, dim + 1)
     quantile = special.fdtri(dim, df - dim + 1, 1 - _REJECTION_CHANCE) * dim * df / (df - dim + 1)
-    quantile *= widening**2
     return kernel(Optimal(round(float(quantile**0.5 if dim == 1 else quantile) / 3, 2)))
 
 
@@ -154,11 +150,9 @@ def resolve_norms(
 
     if setting == "RSEmm":
         e = e or rejecting_norm(1, counts[0] / 2)  # the random effects may use up half of the rows
-        sizes = list(zip(given_b, given_sigma_b, dims, counts[1:], strict=True))
-        b = tuple(own or rejecting_norm(dim, n - 1, _WIDER_EFFECTS) for own, _, dim, n in sizes)
-        sigma_b = tuple(
-            own or effect or rejecting_norm(dim, n - 1) for effect, own, dim, n in sizes
-        )
+        sizes = zip(given_b, dims, counts[1:], strict=True)
+        b = tuple(norm or rejecting_norm(dim, count - 1) for norm, dim, count in sizes)
+        sigma_b = tuple(norm or effect for norm, effect in zip(given_sigma_b, b, strict=True))
         return NormSet(e, sigma_e or e, b, sigma_b, setting)
 
     huber = kernel(SmoothHuber())

@@ -103,8 +103,7 @@ def pair():
     whole = rlmm(SLOPE, data, weights="weight", offset="shift").fit(**options)
     own = whole._fit.method.norms
     kept = rlmm(SLOPE, data[~whole.rejected], weights="weight", offset="shift")
-    same = {"rho_e": own.e.norm, "rho_b": own.b[0].norm, "rho_sigma_b": own.sigma_b[0].norm}
-    return data, whole, kept.fit(**same, **options)
+    return data, whole, kept.fit(rho_e=own.e.norm, rho_b=own.b[0].norm, **options)
 
 
 def test_rejected_rows_are_absent_from_the_estimates_and_their_errors():
@@ -302,9 +301,7 @@ def test_heavy_tails_are_no_breakdown():
 
 def test_the_cut_widens_with_few_groups():
     cuts = [
-        rlmm(INTERCEPT, clean(INTERCEPT, groups=count))
-        .fit(setting="RSEmm")
-        ._fit.method.norms.sigma_b[0]
+        rlmm(INTERCEPT, clean(INTERCEPT, groups=count)).fit(setting="RSEmm")._fit.method.norms.b[0]
         for count in (10, 40)
     ]
     assert_allclose([norm.rejection_point for norm in cuts], [5.63, 3.95], atol=0.02)

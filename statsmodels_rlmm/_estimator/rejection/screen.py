@@ -123,7 +123,7 @@ class Screen:
         """Return the weights that the norm gives to the distances of a term's blocks."""
         scores = self.scores[term]
         squares = scores.squares / self.sigma**2
-        return block_weight(self.norms.sigma_b[term], squares, len(scores.values))[0]
+        return block_weight(self.norms.b[term], squares, len(scores.values))[0]
 
     def far_blocks(self) -> list[Array]:
         return [self.weigh_blocks(t) == 0 for t in range(len(self.scores))]

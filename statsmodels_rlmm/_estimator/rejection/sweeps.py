@@ -68,9 +68,7 @@ def _settle(screen: Screen, central: Array) -> Screen:
 
 
 def _update_variances(screen: Screen, sigma: float) -> None:
-    terms = zip(
-        screen.factors, screen.scores, screen.block_weights, screen.norms.sigma_b, strict=True
-    )
+    terms = zip(screen.factors, screen.scores, screen.block_weights, screen.norms.b, strict=True)
     factors = [
         factor @ _scoring_step(scores, weights, norm.size_ratio(len(factor)), sigma)
         for factor, scores, weights, norm in terms

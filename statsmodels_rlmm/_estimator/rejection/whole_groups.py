@@ -58,7 +58,7 @@ def reconsider(screen: Screen) -> bool:
         left = partial - (columns * fitted[:, own]).sum(0)
         loss = total(np.minimum(left**2, cut**2))
         better = loss + cut**2 < total(np.minimum(residuals**2, cut**2))
-        remote = block_weight(screen.norms.sigma_b[t], np.square(fitted).sum(0), term.dim)[0] == 0
+        remote = block_weight(screen.norms.b[t], np.square(fitted).sum(0), term.dim)[0] == 0
         fits = better & (loss < _MISFIT * (sizes - term.dim))
         # One wrong row is a simpler reading than a remote block. So are leverage points.
         simpler = ~remote | (total(dropped[rows]) > 1)
