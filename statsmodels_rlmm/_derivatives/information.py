@@ -50,13 +50,15 @@ class Information:
         terms, roots = self._problem.terms, (self.spectrum if observed else self._lifted).roots()
         # With the coarsest term first, the shocks of a balanced design are its ANOVA's strata.
         self._order = sorted(range(len(terms)), key=lambda t: terms[t].positions.shape[1])
-        self.charts = {
-            t: chart(terms[t].shape, self.spectrum.axes[t], roots[t], inside=not observed)
+        self.structures = {
+            t: structure_parameters(
+                terms[t].shape, self.spectrum.axes[t], roots[t], inside=not observed
+            )
             for t in self._order
         }
         self.directions = [
             Direction(t, basis @ change @ basis.T)
-            for t, (basis, parameters) in self.charts.items()
+            for t, (basis, parameters) in self.structures.items()
             for change in terms[t].shape.jacobian(parameters)
         ]
 
@@ -167,7 +169,7 @@ class Information:
     def _curvature(self) -> Array:
         """Return the log-likelihood's gradient times the covariances' second derivatives."""
         pieces = []
-        for t, (basis, parameters) in self.charts.items():
+        for t, (basis, parameters) in self.structures.items():
             term, undo = self._problem.terms[t], basis.T @ self._lifted.roots(-0.5)[t]
             effects = self._effects[0][term.positions]
             gradient = undo @ (effects @ effects.T - self._sums.leverages[t]) @ undo.T / 2
@@ -190,7 +192,9 @@ class Information:
         return solved
 
 
-def chart(shape: Shape, axes: Array, root: Array, inside: bool) -> tuple[Array, Array]:
+def structure_parameters(
+    shape: Shape, axes: Array, root: Array, inside: bool
+) -> tuple[Array, Array]:
     """Return a basis, and the shape's parameters of the covariance ``root root'`` in that basis.
 
     `root` is along the principal `axes`. With `inside`, a correlation is kept off its limits,

@@ -100,7 +100,7 @@ class Profile:
         """Return sigma**2 over its estimate, the factors, and their covariances' slopes."""
         terms, shocks = self._sample.problem.terms, self.centre.shocks
         factors, slopes, start = [np.empty(0)] * len(terms), [np.empty(0)] * len(terms), 0
-        for t, (basis, parameters) in self.centre.charts.items():
+        for t, (basis, parameters) in self.centre.structures.items():
             own, shape = shocks[:, start : start + len(parameters)], terms[t].shape
             moved, start = parameters + point @ own, start + len(parameters)
             factors[t] = basis @ shape.factor(moved)
