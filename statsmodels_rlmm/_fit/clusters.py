@@ -13,8 +13,8 @@ from .._common.design import Array
 from .._common.messages import listing, warn
 from .._inference.cluster_scores import ClusterScores
 from .._inference.cluster_sums import design_clusterings, is_nested, outermost
+from .._spec.data.labels import encode
 from .._spec.specification import Specification
-from .._spec.terms.groupings import encode
 from .record import Fit
 
 _FEW_CLUSTERS = 10

@@ -17,9 +17,9 @@ import pandas as pd
 from scipy import linalg
 
 from .._common.design import Array
+from .._spec.data.labels import encode
 from .._spec.specification import Specification
 from .._spec.terms.basis import Basis, Coding
-from .._spec.terms.groupings import encode
 from .._spec.terms.rank import independent_columns, qr_triangle
 
 _ROUNDING = 1e-9  # what is left of a sum that cancels, beside the size of its summands
