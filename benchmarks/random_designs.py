@@ -1,9 +1,10 @@
 """Fit seeded random ordinary designs, and count how each fit ends.
 
-    python benchmarks/random_designs.py [--count N] [--first SEED] [--method NAME] [--jobs N]
+    python benchmarks/random_designs.py [--count N] [--first SEED] [--method NAME] [--variances]
 
 A design has 5 to 100 unbalanced groups, variances from 0 up, and errors that may be skewed, heavy
-tailed or rounded. Each must end in a converged fit or in an error that names the true cause.
+tailed or rounded. Each must end in a converged fit or in an error that names the true cause. Its
+degrees of freedom must lie between 1 and the number of rows, and its intervals must be finite.
 """
 
 import argparse
@@ -75,27 +76,49 @@ def design(seed):
     )
 
 
-def outcomes(first, method, numbers):
+def faults(results, variances):
+    """Yield what is wrong with the df and the intervals, those of the `variances` too."""
+    for df_method in ("satterthwaite", "kenward-roger"):
+        chosen = results.get_robustcov_results("nonrobust", df_method=df_method)
+        joint = chosen.f_test(np.eye(results.k_fe))
+        df = np.append(chosen.df_satterthwaite(), joint.df_denom)
+        if not ((df >= 1) & (df <= results.nobs)).all():
+            yield f"{df_method} DF OUT OF RANGE"
+        if not np.isfinite([*np.ravel(chosen.conf_int()), joint.pvalue]).all():
+            yield f"{df_method} INTERVAL NOT FINITE"
+    if variances:
+        limits = np.vstack([results.conf_int_variances(), results.conf_int_icc()])
+        values = np.append(results.variance_components()["sd_corr"], results.icc)
+        outside = (values < limits[:, 0] - 1e-9) | (values > limits[:, 1] + 1e-9)
+        if outside.any() or not np.isfinite(limits).all():
+            yield "NO INTERVAL AROUND A VARIANCE"
+
+
+def outcomes(first, method, variances, numbers):
     for seed in (first + number for number in numbers):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                results = rlmm(*design(seed)).fit(method)
-        except ValueError as error:
-            yield seed, re.sub(r"\d+", "N", f"{type(error).__name__}: {error}")[:150], 0
-        else:
-            ending = "converged" if results.converged else "NOT CONVERGED"
-            yield seed, f"{results.method}, {ending}", results.n_iter
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                model = rlmm(*design(seed))
+                results = model.fit_classical() if method == "REML" else model.fit(method)
+            except ValueError as error:
+                ending, steps = re.sub(r"\d+", "N", f"{type(error).__name__}: {error}")[:150], 0
+            else:
+                state, steps = "converged" if results.converged else "NOT CONVERGED", results.n_iter
+                ending = ", ".join([results.method, state, *faults(results, variances)])
+        yield seed, ending, steps
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--method", default="auto")
+    parser.add_argument("--method", default="auto", help="a robust method, or REML")
+    parser.add_argument("--variances", action="store_true", help="check their intervals too")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    task, endings = partial(outcomes, given.first, given.method), defaultdict(list)
+    task = partial(outcomes, given.first, given.method, given.variances)
+    endings = defaultdict(list)
     for seed, ending, steps in run_batches(task, given.count, n_jobs=given.jobs, batch=50):
         endings[ending].append((steps, seed))
     for ending, cases in sorted(endings.items()):

@@ -20,7 +20,7 @@ from ..problem import WorkingTerm
 from ..shapes import Patterned, drop_small_pivots, lower_factor
 
 _NO_SIGNAL = 1e-13  # along a direction that the fixed effects absorb; its variance stays as it is
-_GRID = 21  # correlations tried before a structure's projection, which can have several minima
+_GRID = 21  # correlations tried where a structure's projection may leave zero
 _REVIVED = 0.1  # a deviation, in sampling deviations, from which a projection can leave zero
 
 
@@ -129,32 +129,31 @@ class PatternedScoring(Scoring):
         return np.sqrt(self._unit) * np.sinh(inside[:-1, None]) * lower
 
     def _project(self, coordinates: Array, target: Array, frame: Array) -> Array:
+        """Take the correlation matrix as linear in rho, which that of cs is.
+
+        With ar1's powers, a distant minimum can lie against the score, and the iteration cycles.
+        """
         undo, count = np.sqrt(self._unit) * np.linalg.inv(frame), self.size - 1
-
-        def whitened(values: Array) -> Array:
-            scaled = undo * np.sinh(values[..., None, :-1])
-            return scaled @ self.shape.correlations(values[..., -1]) @ scaled.swapaxes(-1, -2)
-
-        def misfit(values: Array) -> Array:
-            return (whitened(values) - target).reshape(*values.shape[:-1], -1)
-
-        def slopes(values: Array) -> Array:
-            return misfit(values + 1j * COMPLEX_STEP * np.eye(self.size)).imag.T / COMPLEX_STEP
-
-        # Start from the present point, or from the best multiple of a correlation matrix.
         start = inside = np.clip(coordinates, self._low, self._high)
-        grid = np.full((_GRID, self.size), np.arcsinh(1))
-        grid[:, -1] = np.linspace(self._low[-1], self._high[-1], _GRID)
-        shapes = whitened(grid)
-        multiples = np.maximum((shapes * target).sum((1, 2)), 0) / np.square(shapes).sum((1, 2))
-        grid[:, :-1] = np.arcsinh(np.sqrt(multiples))[:, None]
-        grid = np.vstack([start, grid])
-        start = grid[np.square(misfit(grid)).sum(1).argmin()]
+        if not self._is_correlated(start):
+            start = self._best_multiple(undo, target)
         if not self._is_correlated(start):
             if count == 1:
                 self._at_edge = np.array([0, np.nan])
                 return np.array([0, inside[-1]])
-            start[:-1] = np.maximum(start[:-1], _REVIVED)
+            start = np.append(np.maximum(inside[:-1], _REVIVED), inside[-1])
+        rho = start[-1]
+        tangent = self.shape.correlations(np.array(rho + 1j * COMPLEX_STEP))
+
+        def misfit(values: Array) -> Array:
+            scaled = undo * np.sinh(values[..., None, :-1])
+            matrix = tangent.real + tangent.imag / COMPLEX_STEP * (values[..., -1:, None] - rho)
+            whitened = scaled @ matrix @ scaled.swapaxes(-1, -2)
+            return (whitened - target).reshape(*values.shape[:-1], -1)
+
+        def slopes(values: Array) -> Array:
+            return misfit(values + 1j * COMPLEX_STEP * np.eye(self.size)).imag.T / COMPLEX_STEP
+
         best = least_squares(
             misfit, start, slopes, (self._low, self._high), "dogbox", 1e-15, 1e-10, None
         ).x
@@ -163,6 +162,15 @@ class PatternedScoring(Scoring):
             best[-1] = inside[-1]
         self._at_edge = np.where((best <= self._low) | (best >= self._high), best, np.nan)
         return best
+
+    def _best_multiple(self, undo: Array, target: Array) -> Array:
+        """Return the coordinates of the multiple of a correlation matrix that fits best."""
+        grid = np.linspace(self._low[-1], self._high[-1], _GRID)
+        shapes = undo @ self.shape.correlations(grid) @ undo.T
+        overlaps, squares = np.maximum((shapes * target).sum((1, 2)), 0), np.square(shapes).sum((1, 2))
+        best = np.argmax(overlaps**2 / squares)
+        deviation = np.arcsinh(np.sqrt(overlaps[best] / squares[best]))
+        return np.append(np.full(self.size - 1, deviation), grid[best])
 
     def _is_correlated(self, coordinates: Array) -> bool:
         """Say whether enough variances are positive for the correlation to mean something."""
