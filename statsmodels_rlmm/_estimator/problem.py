@@ -25,7 +25,7 @@ RESIDUAL_FLOOR = 1e-6
 
 
 class ZeroScaleError(ValueError):
-    """The residual scale is zero, so there is nothing to standardise the residuals by."""
+    """The residual scale is zero, so nothing can be standardised. The caller finds out why."""
 
 
 @dataclass(frozen=True, eq=False)

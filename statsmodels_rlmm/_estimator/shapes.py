@@ -37,6 +37,12 @@ def drop_small_pivots(factor: Array, threshold: float) -> Array:
     return factor
 
 
+def correlations(factor: Array) -> Array:
+    """Return those below the diagonal of ``factor factor'``; without a variance, they are 0."""
+    rows = factor / (np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300)
+    return (rows @ rows.T)[np.tril_indices(len(rows), -1)]
+
+
 class Unstructured:
     """The parameters are the lower triangle of U, by column."""
 

@@ -35,7 +35,7 @@ class LikelihoodFit:
 
     def state(self, member: int = 0) -> WorkingState:
         if self.zero_scale[member]:
-            raise ZeroScaleError("the fixed and random effects reproduce it exactly")
+            raise ZeroScaleError
         factors = [factor[member] for factor in self.factors]
         return WorkingState(factors, self.unknowns[member], float(self.sigma[member]))
 

@@ -115,6 +115,12 @@ class Lineariser:
         """Return the linearisation for the variances that `observe` gave."""
         return linearised
 
+    def with_lagging_noise(
+        self, linearised: Linearised, calibration: Calibration, noise: Array
+    ) -> tuple[Linearised, Calibration]:
+        """Do the same at less cost, by leaving a small part of T to the calibration."""
+        return linearised, calibration
+
     def term_equation(
         self, linearised: Linearised, calibration: Calibration, term: int, effects: Array
     ) -> TermEquation:

@@ -104,6 +104,24 @@ class DASscore(DAStau):
             terms.append(BlockMoments(own, spread, blocks.product(signal, signal) + others))
         return replace(linearised, terms=terms)
 
+    def with_lagging_noise(
+        self, linearised: Linearised, calibration: Calibration, noise: Array
+    ) -> tuple[Linearised, Calibration]:
+        """If the other blocks' pulls had the rows' variance, T would take no complex step."""
+        terms = []
+        for moments in linearised.terms:
+            signal = blocks.identity(len(moments.inverse)) - moments.inverse
+            variance = blocks.product(signal, signal + noise[0] / self._lambda**2 * moments.inverse)
+            terms.append(replace(moments, variance=variance))
+        if calibration.ratios[0] is None:
+            pairs = zip(terms, self.with_noise(linearised, noise).terms, strict=True)
+            ratios = [
+                blocks.congruence(blocks.invert(near.root)[0], exact.variance)
+                for near, exact in pairs
+            ]
+            calibration = replace(calibration, ratios=list(ratios))
+        return replace(linearised, terms=terms), calibration
+
     def noise_ratios(
         self, linearised: Linearised, psi: Array, force: Array
     ) -> list[tuple[Array, Array]]:
@@ -118,8 +136,8 @@ class DASscore(DAStau):
     def term_equation(
         self, linearised: Linearised, calibration: Calibration, term: int, effects: Array
     ) -> TermEquation:
-        moments = linearised.terms[term]
-        return ScoreEquation(self.method, term, effects, moments.variance, moments.inverse)
+        variance = calibration.block_variance(linearised, term)
+        return ScoreEquation(self.method, term, effects, variance, linearised.terms[term].inverse)
 
     def _block_ratio(self, linearised: Linearised, index: int, tol: float) -> None:
         return None

@@ -18,8 +18,7 @@ _DIFFERENCE = 1e-5  # their step, in the coordinates' units
 _SHARE = 0.01  # the error of an exact evaluation, as a share of the last update
 _MOST_DRIFT = 0.3  # of the factors, before tau and T are calibrated again
 _DRIFT_PER_UPDATE = 30  # or sooner, once their error could hide the update
-_MANY_ROWS = 10_000  # beyond, calibrations are costly, and tau and T are interpolated anyway
-_LAST_DRIFT, _MOST_LAG = 1000, 1e-3  # so they may stay this many tolerances behind, up to this
+_LAST_DRIFT, _MOST_LAG = 1000, 1e-3  # in large data they may lag by so many tolerances, up to this
 _TOL_PER_DRIFT = 1 / 300  # a calibration need not be more accurate than it will stay
 
 
@@ -44,12 +43,14 @@ class Evaluator:
     def recalibrated(self, update: Update, tol: float) -> Update:
         """Return `update`, or a new one if tau and T were out of date."""
         point = self._point
-        lag = max(tol, min(_LAST_DRIFT * tol, _MOST_LAG) * (point.problem.layout.nobs > _MANY_ROWS))
+        lag = max(tol, min(_LAST_DRIFT * tol, _MOST_LAG) * point.is_large)
         allowed = min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(update.values), lag))
         if point.drift <= allowed:
             return update
         point.calibrate(max(_TOL_PER_DRIFT * point.drift, tol / 10))
         point.aim_sigma()
+        if point.is_large:
+            point.observe()
         return point.update()
 
     def recover(self) -> tuple[Update, Array]:

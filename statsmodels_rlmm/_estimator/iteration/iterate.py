@@ -18,6 +18,7 @@ from .effects import Effects
 from .local_steps import solve_lagging_clusters
 from .scoring import Scoring, scoring_of
 
+_MANY_ROWS = 10_000  # beyond, calibrations are costly, and tau and T are interpolated anyway
 _FIRST_TOL = 1e-2  # of tau and T at the start
 _DISPLACEMENT = 0.1  # how far the effects' root moves, in sigmas, for a unit step of a coordinate
 _MOST_NOISE = 1e-2  # with more rounding error in the update, the residuals count as zero
@@ -43,6 +44,8 @@ class Iterate:
     ----------
     x : ndarray
         The coordinates; `units` gives the size of a large change in each.
+    is_large : bool
+        Whether calibrations are so costly that more is left to them, and they may lag further.
     free : ndarray
         Which of them are not held on the boundary.
     sigma_step : float
@@ -59,6 +62,7 @@ class Iterate:
 
     def __init__(self, lineariser: Lineariser, problem: Problem, start: WorkingState) -> None:
         self.problem, self.lineariser, self.method = problem, lineariser, lineariser.method
+        self.is_large = problem.layout.nobs > _MANY_ROWS
         coordinates = scoring_of if self.method.has_scores else parametrise
         self._terms: list[Parametrisation | Scoring] = [coordinates(term) for term in problem.terms]
         self._cuts = np.cumsum([1, *(term.size for term in self._terms)])[:-1]
@@ -82,6 +86,11 @@ class Iterate:
     def reliability(self) -> tuple[float, ...]:
         return tuple(moments.reliability for moments in self._linearised.terms)
 
+    @property
+    def limits(self) -> list[Array]:
+        """The lower factors, with exact zeros on the boundary."""
+        return [term.limit(piece) for term, piece in self._pieces]
+
     def size(self, change: Array) -> float:
         """Return the largest entry of a change in the free coordinates, in their units."""
         return float(np.abs(change / self.units)[self.free].max())
@@ -104,7 +113,12 @@ class Iterate:
     def observe(self) -> None:
         """Take in the variances of the present pulls, if the method uses them."""
         noise = self.lineariser.observe(self._linearised, self.effects.psi, self.effects.force)
-        self._linearised = self.lineariser.with_noise(self._linearised, noise)
+        if self.is_large:
+            self._linearised, self._calibration = self.lineariser.with_lagging_noise(
+                self._linearised, self._calibration, noise
+            )
+        else:
+            self._linearised = self.lineariser.with_noise(self._linearised, noise)
 
     def solve_effects(self, tol: float) -> None:
         """Step until the effects move by less than `tol` and sigma is near its root."""
@@ -144,7 +158,7 @@ class Iterate:
         self.x = np.append(self.x[0] + self.sigma_step, self.x[1:])
         self.sigma_step = 0.0
         if self.sigma <= self.problem.response.rounding:
-            raise ZeroScaleError("most of its values are tied, or reproduced exactly")
+            raise ZeroScaleError
 
     def term_equation(self, t: int) -> TermEquation:
         """Evaluate a term's equation at the sigma that `sigma_step` leads to."""
@@ -161,8 +175,8 @@ class Iterate:
         return Update(np.concatenate(values), np.concatenate(rates))
 
     def outcome(self) -> tuple[WorkingState, Array]:
-        """Return the state, with exact zeros on the boundary, and ``cov(beta) / sigma**2``."""
-        factors = [term.limit(piece) for term, piece in self._pieces]
+        """Return the state at the `limits`, and ``cov(beta) / sigma**2``."""
+        factors = self.limits
         covariance = self.lineariser.split(self._linearised.inverse().fixed)[1]
         unknowns = self._rotated(self.effects.unknowns, self.factors, factors)
         return WorkingState(factors, unknowns, self.sigma), covariance
@@ -186,5 +200,5 @@ class Iterate:
         sizes = zip(self.factors, self.problem.terms, strict=True)
         self.noise = 1e-15 * max(float(np.square(u).sum()) / w.sampling_variance for u, w in sizes)
         if self.noise > _MOST_NOISE:
-            raise ZeroScaleError("the fixed and random effects reproduce most values exactly")
+            raise ZeroScaleError
         self._linearised = self.lineariser.at(self.factors)

@@ -74,8 +74,8 @@ class Scoring:
         axes = axes / np.sqrt(np.where(known, signals, 1))
         # In this frame a block's estimate has the covariance I, on average.
         frame, whitener = self.factor(coordinates) @ axes, axes * known
-        shares = (np.eye(len(axes))[..., None] - moments.inverse).transpose(2, 0, 1)
-        imbalance = np.square(whitener.T @ shares @ whitener).sum() / (len(shares) * len(axes))
+        shares = (blocks.identity(len(axes)) - moments.inverse).reshape(axes.size, -1)
+        imbalance = np.square(np.kron(whitener, whitener).T @ shares).mean() * len(axes)
         step = whitener.T @ (sides.observed - sides.expected) @ whitener
         step /= sides.rate() * max(imbalance, 1)
         root = np.linalg.solve(frame, self._root(coordinates))
@@ -167,7 +167,10 @@ class PatternedScoring(Scoring):
         """Return the coordinates of the multiple of a correlation matrix that fits best."""
         grid = np.linspace(self._low[-1], self._high[-1], _GRID)
         shapes = undo @ self.shape.correlations(grid) @ undo.T
-        overlaps, squares = np.maximum((shapes * target).sum((1, 2)), 0), np.square(shapes).sum((1, 2))
+        overlaps, squares = (
+            np.maximum((shapes * target).sum((1, 2)), 0),
+            np.square(shapes).sum((1, 2)),
+        )
         best = np.argmax(overlaps**2 / squares)
         deviation = np.arcsinh(np.sqrt(overlaps[best] / squares[best]))
         return np.append(np.full(self.size - 1, deviation), grid[best])

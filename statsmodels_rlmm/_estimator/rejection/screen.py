@@ -71,7 +71,7 @@ class Screen:
     def rescale(self, factors: list[Array], sigma: float) -> None:
         """Adopt new variances, which count from the next `solve`."""
         if not sigma > self.problem.response.rounding:
-            raise ZeroScaleError("half of its values or more are tied, or reproduced exactly")
+            raise ZeroScaleError
         self.factors = list(map(_regular, self.problem.terms, factors))
         self.sigma = sigma
 

@@ -15,6 +15,7 @@ from ..iteration.boundary import lift
 from ..iteration.solve import Progress, solve_robust
 from ..method import Method
 from ..problem import Problem, ZeroScaleError
+from ..shapes import correlations
 from .reml import predict_effects, rough_reml
 from .s_estimate import m_scale
 from .subsamples import cluster_subsamples, null_directions
@@ -149,7 +150,7 @@ def search(
             best = sorted([*best, (score, fit.state(member))], key=lambda pair: pair[0])
             del best[options.n_starts :]
     if not best:
-        raise ZeroScaleError("the model reproduces it exactly in every subsample")
+        raise ZeroScaleError
     starts = [predict_effects(problem, lift(problem, state)) for _, state in best]
     return np.array([score for score, _ in best]), starts, n_draws
 
@@ -163,8 +164,4 @@ def has_support(problem: Problem, method: Method, standardised: Array) -> bool:
 
 
 def largest_correlation(estimates: Estimates) -> float:
-    largest = 0.0
-    for factor in estimates.factors:
-        rows = factor / (np.linalg.norm(factor, axis=1, keepdims=True) + 1e-300)
-        largest = max(largest, float(np.abs(np.tril(rows @ rows.T, -1)).max()))
-    return largest
+    return max(float(np.abs(correlations(u)).max(initial=0)) for u in estimates.factors)

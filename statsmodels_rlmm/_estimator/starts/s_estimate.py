@@ -26,7 +26,7 @@ def high_breakdown_start(problem: Problem, rng: np.random.Generator) -> WorkingS
     residuals = values - exog @ s_estimate(exog, values, rng)
     scale = m_scale(residuals)
     if scale <= problem.response.rounding:
-        raise ZeroScaleError("half of its values or more are tied, or exactly linear")
+        raise ZeroScaleError
     kept = np.abs(residuals) < _CUTOFF * scale
     for _ in range(2):
         kept = complete_rank(exog, kept, np.abs(residuals))
