@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from ideal import ideal_estimates
 
 FIXED = np.array([1.0, 3.0, 1.0])
 RANDOM = {
@@ -76,6 +77,15 @@ class Layout:
             y += bad * shift * (x if kind == "slopes" else 1)
         f = rng.permutation(n) % max(self.dummies, 1)
         return pd.DataFrame({"y": y, "x": x, "z": z, "g": g, "h": h, "f": f, "bad": bad})
+
+    def ideal(self, data):
+        """Return the ideal estimates of `FIXED` from the good rows, and their standard errors."""
+        good = data[~data.bad]
+        g, h, f = (pd.get_dummies(good[name]).to_numpy(float) for name in "ghf")
+        others = {"intercept": [], "slope": [g * good[["x"]].to_numpy()]}.get(self.name, [h])
+        loadings = np.hstack([self.group_sd * g, *(0.7 * each for each in others)])
+        exog = np.column_stack([np.ones(len(good)), good.x, good.z, f[:, 1:]])
+        return np.array(ideal_estimates(exog, good.y, loadings, np.ones(len(good))))[:, :3]
 
 
 def reaction_times(rng):

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from contaminated import ERRORS, FIXED, RANDOM, Layout, reaction_times
+from ideal import chance_to_cover
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import rlmm
@@ -28,27 +29,25 @@ SHIFTS = (2, 3, 4, 5, 6, 8, 15)
 NAMES = {"RSEn": "Default"}
 
 
-def measure(results):
+def measure(results, ideal):
     """Return what the tables need of one fit."""
     table, rejected = results.variance_components(), results.rejected.to_numpy()
+    limits = results.conf_int().loc[COEFFICIENTS].to_numpy().T
     return {
         "fixed": results.params[COEFFICIENTS].to_numpy(),
         "deviations": table["sd_corr"][table["name2"] == ""].to_numpy(),
         "rejected": rejected.mean(),
         "groups": sum((w.min(axis=1) == 0).sum() for w in results.re_weights.values()),
         "converged": results.converged,
-    } | ({"covered": covered(results)} if results.use_t else {})
-
-
-def covered(results):
-    low, high = results.conf_int().loc[COEFFICIENTS].to_numpy().T
-    return (low < FIXED) & (high > FIXED)
+        "covered": chance_to_cover(*limits, *ideal),
+    }
 
 
 def fit_all(layout, kind, share, shift, settings, use_t, generators):
     outcomes = []
     for rng in generators:
         data, outcome = layout.draw(rng, kind, share, shift), {}
+        ideal = layout.ideal(data)
         for setting in settings:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
@@ -57,7 +56,7 @@ def fit_all(layout, kind, share, shift, settings, use_t, generators):
                 else:
                     results = rlmm(layout.formula, data).fit(setting=setting, use_t=use_t)
             alarm = any("broken down" in str(warning.message) for warning in caught)
-            outcome[setting] = measure(results) | {"alarm": alarm}
+            outcome[setting] = measure(results, ideal) | {"alarm": alarm}
         outcomes.append(outcome)
     return outcomes
 
@@ -125,7 +124,7 @@ class Study:
             print_row(
                 *(layout, f"{share:.0%} {kind}", len(fixed), f"{worst(fixed):.2f}"),
                 f"{worst(deviations):.0%}",
-                *(f"{cell[name]['covered'].mean():.0%}" for name in cell),
+                *(f"{cell[name]['covered'].mean(0).min():.1%}" for name in cell),
                 np.sum(deviations.max(axis=1) > 0.5),
             )
 

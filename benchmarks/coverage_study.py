@@ -14,8 +14,8 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from ideal import chance_to_cover, ideal_estimates
 from measuring import print_header, print_row
-from scipy.special import ndtr
 
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._common.parallel import replicate
@@ -56,26 +56,9 @@ def data_set(design, kind, groups, rng):
     loadings, (errors, sizes) = np.hstack(loadings), draw(6, n)
     data["mean"] = data["fixed"] + loadings @ np.hstack(draws)
     data["y"] = data["mean"] + sizes * errors
-    data.attrs["ideal"] = ideal_estimates(data, loadings, sizes)
+    ideal = ideal_estimates(data[FIXED.index].assign(constant=1), data["y"], loadings, sizes)
+    data.attrs["ideal"] = dict(zip(FIXED.index, zip(*ideal, strict=True), strict=False))
     return f"y ~ between + within + {random}", data
-
-
-def ideal_estimates(data, loadings, sizes):
-    """Return each slope's estimate and standard error, with the true covariance of the rows."""
-    exog, count = data[FIXED.index].assign(constant=1), loadings.shape[1]
-    columns = np.hstack([exog, loadings]) / sizes[:, None]
-    inverse = np.linalg.inv(columns.T @ columns + np.diag([0] * exog.shape[1] + [1] * count))
-    estimates = inverse @ columns.T @ (data["y"] / sizes)
-    return {name: (estimates[j], np.sqrt(inverse[j, j])) for j, name in enumerate(FIXED.index)}
-
-
-def chance_to_cover(lower, upper, estimate, error):
-    """Return the chance that the interval of a slope covers, given its place beside the ideal.
-
-    That place does not change with the true slopes, so it is independent of the ideal estimate,
-    which is normal. Averaging this chance is exact, and far less noisy than counting hits.
-    """
-    return ndtr((upper - estimate) / error) - ndtr((lower - estimate) / error)
 
 
 def studies_variances(kind, groups):

@@ -113,6 +113,7 @@ class Iterate:
     def observe(self) -> None:
         """Take in the variances of the present pulls, if the method uses them."""
         noise = self.lineariser.observe(self._linearised, self.effects.psi, self.effects.force)
+        noise /= np.exp(2 * self.sigma_step)  # as `term_equation` scales the effects
         if self.is_large:
             self._linearised, self._calibration = self.lineariser.with_lagging_noise(
                 self._linearised, self._calibration, noise
