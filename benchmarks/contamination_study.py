@@ -97,7 +97,7 @@ class Study:
         """RSEmm with 30% gross errors: the largest median biases, the coverage and the failures."""
         extra = {"slope": ["slopes"], "nested": ["subgroups"], "crossed": ["subgroups"]}
         self._tabulate(
-            (Layout(name), kind, 0.3, 15 if name == "crossed" or kind == "subgroups" else 40)
+            (Layout(name), kind, 0.3, 50)
             for name in RANDOM
             for kind in ["rows", "groups", "leverage", *extra.get(name, [])]
         )
@@ -105,7 +105,7 @@ class Study:
     def harder(self):
         """The same for designs in which the start is hard to find."""
         self._tabulate(
-            (layout, kind, 0.3, 20)
+            (layout, kind, 0.3, 50)
             for layout, kind in (
                 (Layout("intercept", group_sd=20), "rows"),
                 (Layout("crossed", group_sd=20), "subgroups"),
@@ -130,14 +130,12 @@ class Study:
 
     def clean(self):
         """Efficiency in per cent of REML's, by mean squared error, and what RSEmm rejects."""
-        rows = [(Layout("intercept"), 120), (Layout("slope"), 120)]
-        rows += [(Layout("intercept", 10), 60), (Layout("intercept", rows=3), 60)]
-        rows += [(Layout("crossed"), 200), (Layout("nested"), 200)]
-        self._efficiencies((layout, count, ("RSEmm",)) for layout, count in rows)
+        rows = [*map(Layout, RANDOM), Layout("intercept", 10), Layout("intercept", rows=3)]
+        self._efficiencies((layout, 400, ("RSEmm",)) for layout in rows)
 
     def others(self):
         """The same for the other settings."""
-        self._efficiencies([(Layout("intercept"), 120, ("RSEn", "RSEa", "RSEhb"))])
+        self._efficiencies([(Layout("intercept"), 200, ("RSEn", "RSEa", "RSEhb"))])
 
     def _efficiencies(self, rows):
         heads = "Fixed effects", "Standard deviations", "Rows rejected", "Fits that reject a group"
@@ -157,15 +155,13 @@ class Study:
 
     def shifts(self):
         """The largest median biases by the size of the shift, and how often the default warns."""
-        for name, settings in (("intercept", ("RSEn", "RSEhb", "RSEmm")), ("slope", ("RSEmm",))):
-            layout = Layout(name)
+        for layout in map(Layout, RANDOM):
+            settings = ("RSEn", "RSEhb", "RSEmm") if layout.name == "intercept" else ("RSEmm",)
             print_header(f"{layout}: bad", "Setting", *(f"+{shift}" for shift in SHIFTS))
             for kind in ("rows", "groups"):
                 for share in (0.1, 0.3):
-                    count = 7 if (kind, share) == ("rows", 0.1) else 3
                     cells = [
-                        self.cell(count, layout, (*settings, "REML"), kind, share, s)
-                        for s in SHIFTS
+                        self.cell(9, layout, (*settings, "REML"), kind, share, s) for s in SHIFTS
                     ]
                     label = f"{share:.0%} {kind}"
                     for setting in settings:
@@ -181,8 +177,8 @@ class Study:
         harms = [("rows", 0.2), ("groups", 0.2), ("leverage", 0.1)]
         print_header("Design", *ERRORS, *(f"{share:.0%} {kind}" for kind, share in harms))
         for layout in (Layout("intercept"), Layout("intercept", 10), Layout("intercept", rows=3)):
-            cells = [self.cell(15, replace(layout, errors=name), ("RSEn",)) for name in ERRORS]
-            cells += [self.cell(5, layout, ("RSEn",), *harm) for harm in harms]
+            cells = [self.cell(60, replace(layout, errors=name), ("RSEn",)) for name in ERRORS]
+            cells += [self.cell(20, layout, ("RSEn",), *harm) for harm in harms]
             alarms = [cell["RSEn"]["alarm"] for cell in cells]
             print_row(layout, *(f"{each.sum()} of {len(each)}" for each in alarms))
 

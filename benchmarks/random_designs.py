@@ -96,8 +96,8 @@ def faults(results, variances):
 
 def outcomes(first, method, variances, numbers):
     for seed in (first + number for number in numbers):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             try:
                 model = rlmm(*design(seed))
                 results = model.fit_classical() if method == "REML" else model.fit(method)
@@ -105,6 +105,8 @@ def outcomes(first, method, variances, numbers):
                 ending, steps = re.sub(r"\d+", "N", f"{type(error).__name__}: {error}")[:150], 0
             else:
                 state, steps = "converged" if results.converged else "NOT CONVERGED", results.n_iter
+                if any("so this is DAStau's fit" in str(each.message) for each in caught):
+                    state += " in place of DASscore"
                 ending = ", ".join([results.method, state, *faults(results, variances)])
         yield seed, ending, steps
 

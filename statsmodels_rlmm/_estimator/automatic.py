@@ -12,7 +12,9 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._common.messages import warn
 from .consistency.linearisation import Lineariser
 from .consistency.methods import lineariser_of
 from .estimate import Start, estimate
@@ -91,6 +93,8 @@ def _from_the_start(fits: _Fits, start: Start) -> Choice:
         first = fits.run(fits.tau, start, partial(ends_far, lambda: score()[1], 0.0))
     except (ZeroScaleError, np.linalg.LinAlgError):
         return score()
+    if fits.stopped and not score()[1].converged:
+        return _preferred(fits.run(fits.tau, start), score())
     if fits.stopped:
         return score()
     if _is_reliable(first[1]):
@@ -139,8 +143,18 @@ def _preferred(first: Choice, second: Choice) -> Choice:
     tau, score = first[1], second[1]
     if not tau.converged:
         return second if score.converged or _reliability(tau) < RELIABLE else first
-    differs = difference(tau, score) > DIFFERENCE
-    return second if differs and _reliability(tau) < RELIABLE else first
+    if _reliability(tau) >= RELIABLE or difference(tau, score) <= DIFFERENCE:
+        return first
+    if score.converged:
+        return second
+    warn(
+        f"DASscore did not converge in {score.n_iter} iterations, so this is DAStau's fit, whose "
+        "variances and standard errors may be too small. Among few groups, one that can be read as "
+        "outlying or as holding outlying rows may leave DASscore no stable solution. Compare the "
+        "fit with rho_b=LeastSquares(), which downweights rows only.",
+        ConvergenceWarning,
+    )
+    return first
 
 
 def collapsed_terms(problem: Problem, method: Method, estimates: Estimates) -> list[int]:

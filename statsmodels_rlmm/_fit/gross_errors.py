@@ -5,15 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from .._common.messages import listing
+from .._estimator.rejection.majority import largest_share
 from .record import Fit
 
 _DOUBTFUL = 0.35  # of the rows or of a factor's groups; beyond it, they are hardly errors
 _MINORITY = 0.5  # of the rows, rejected in any way
+_CLOSE_CALL = 0.45  # of the rows behind one coefficient; the others are then a bare majority
 
 
 def gross_error_warnings(fit: Fit) -> list[str]:
     """Return the warnings, which the summary repeats."""
-    return [*_breakdown(fit), *_excess(fit)]
+    return [*_breakdown(fit), *(_excess(fit) or _close_call(fit))]
 
 
 def rejection_notes(fit: Fit) -> list[str]:
@@ -80,4 +82,19 @@ def _excess(fit: Fit) -> list[str]:
         f"RSEmm rejected {share:.0%} of {what}, so the model itself is in doubt: the fit describes "
         "only the rest. Look in outliers() for what they share, such as a missing predictor, "
         "unequal variances or a skewed response."
+    ]
+
+
+def _close_call(fit: Fit) -> list[str]:
+    rejection = fit.estimates.rejection
+    if rejection is None or not rejection.rows.any():
+        return []
+    share, columns = largest_share(fit.design, rejection)
+    if share < _CLOSE_CALL:
+        return []
+    names = listing((fit.spec.exog_names[j] for j in columns), 5)
+    return [
+        f"RSEmm rejected {share:.0%} of the rows that determine {names}. Without a clear "
+        "majority it cannot tell which rows are the wrong ones, and may have kept those. Check "
+        "outliers() against what you know of the data."
     ]

@@ -8,7 +8,8 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.robust.norms import LeastSquares
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from threadpoolctl import threadpool_limits
 
 from statsmodels_rlmm import rlmm
@@ -93,3 +94,20 @@ def test_a_long_fit_shows_its_progress_to_a_terminal(watched, monkeypatch):
     monkeypatch.setattr(parallel, "BAR_DELAY", 0)
     model.fit()
     assert ("DAStau, iteration 2" in stream.getvalue()) == watched
+
+
+def test_a_converged_fit_stands_in_for_a_circling_one_with_a_warning():
+    """One of the nine groups swaps between two readings, and DASscore's variances with it."""
+    model = rlmm("y ~ x + t + (t|g)", load("circling"))
+    with pytest.warns(ConvergenceWarning, match="so this is DAStau's fit.*rho_b=LeastSquares"):
+        results = model.fit(maxiter=60)
+    assert (results.method, results.converged) == ("DAStau", True)
+    assert model.fit("DASscore", rho_b=LeastSquares()).converged
+
+
+@pytest.mark.parametrize(("slope", "wild"), [(0, 0), (0.2, 0.1), (0.4, 0), (0.55, 0)])
+def test_large_data_with_a_slope_follow_the_rule(slope, wild):
+    model = rlmm("y ~ x + (t||g)", panel(2, 1100, 10, (1, slope, 0), wild))
+    results, expected = model.fit(), by_the_rule(model, integration="accurate")
+    assert results.method == expected.method
+    assert_allclose(spreads(results), spreads(expected), atol=2e-5)

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 from statsmodels.robust.norms import HuberT, LeastSquares
 
 from statsmodels_rlmm import norms, rlmm
+from statsmodels_rlmm._estimator.iteration import iterate
 
+from ..datasets import load
 from .support import panel, spreads
 from .test_equations import oracle_of, point, rich
 
@@ -150,3 +152,17 @@ def test_ar1_with_one_row_for_each_occasion():
     smooth = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series})
     with pytest.raises(ValueError, match="cannot be told apart from the random effects"):
         smooth.fit("DASscore")
+
+
+def test_ar1_in_a_few_groups_does_not_cycle():
+    """Projected with the powers of rho, every step near the root jumps to a distant correlation."""
+    model = rlmm("y ~ x + t + z + ar1(0 + C(cell)|g)", load("five_series"))
+    assert model.fit("DASscore", maxiter=30).converged
+
+
+@pytest.mark.parametrize("random", ["(t|g)", "(1|g/h) + (1|h)"])
+def test_the_lagging_part_of_t_leaves_the_root_of_a_large_fit(random, monkeypatch):
+    model = rlmm(f"y ~ x + {random}", rich(3))
+    exact = model.fit("DASscore", design_weights="eta")
+    monkeypatch.setattr(iterate, "_MANY_ROWS", 0)
+    assert_allclose(spreads(model.fit("DASscore", design_weights="eta")), spreads(exact), rtol=1e-4)

@@ -233,7 +233,8 @@ def test_it_stays_near_reml_on_small_tidy_data(source, formula):
 def test_a_fixed_effect_keeps_a_row():
     data = clean(INTERCEPT).assign(rare=lambda d: 1.0 * (d.row < 2))
     data["y"] += 50 * (data.row == 0) - 50 * (data.row == 1)
-    results = rlmm("y ~ x + z + rare + (1 | g)", data).fit(setting="RSEmm")
+    with pytest.warns(UserWarning, match="50% of the rows that determine 'rare'"):
+        results = rlmm("y ~ x + z + rare + (1 | g)", data).fit(setting="RSEmm")
     assert results.rejected[data.row < 2].sum() == 1
     assert abs(results.params["rare"]) == pytest.approx(50, abs=4)
 
@@ -306,3 +307,17 @@ def test_the_cut_widens_with_few_groups():
     ]
     assert_allclose([norm.rejection_point for norm in cuts], [5.63, 3.95], atol=0.02)
     assert norms.efficiency(cuts[1].norm, "location") > 0.98
+
+
+@pytest.mark.parametrize(("arm", "named"), [(0, "'Intercept', 'z'"), (1, "'z'")])
+def test_a_bare_majority_in_one_arm_is_warned_of(arm, named):
+    data = clean(INTERCEPT, 2)
+    data["y"] += 15 * ((data.z == arm) & (data.g < 20))
+    with pytest.warns(UserWarning, match=f"rejected 5.% of the rows that determine {named}\\."):
+        results = rlmm(INTERCEPT, data).fit(setting="RSEmm")
+    assert "cannot tell which rows are the wrong ones" in " ".join(str(results.summary()).split())
+
+
+def test_leverage_points_in_an_interaction_are_no_bare_majority():
+    data, bad = spoil(clean(INTERCEPT, 4), "leverage")
+    assert rlmm("y ~ x * z + (1 | g)", data).fit(setting="RSEmm").rejected[bad].all()
