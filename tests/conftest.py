@@ -20,3 +20,8 @@ settings.load_profile("repeatable")
 def one_blas_thread():
     with threadpool_limits(1):
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the site's build, or one worker would be left with it at the end."""
+    items.sort(key=lambda item: not item.name.startswith("test_site_builds"))

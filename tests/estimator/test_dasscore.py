@@ -154,9 +154,10 @@ def test_ar1_with_one_row_for_each_occasion():
         smooth.fit("DASscore")
 
 
-def test_ar1_in_a_few_groups_does_not_cycle():
-    """Projected with the powers of rho, every step near the root jumps to a distant correlation."""
-    model = rlmm("y ~ x + t + z + ar1(0 + C(cell)|g)", load("five_series"))
+@pytest.mark.parametrize(("structure", "name"), [("ar1", "five_series"), ("cs", "five_profiles")])
+def test_a_structure_in_five_groups_does_not_cycle(structure, name):
+    """Here the covariance that is nearest to a full scoring step lies against the score."""
+    model = rlmm(f"y ~ x + t + z + {structure}(0 + C(cell)|g)", load(name))
     assert model.fit("DASscore", maxiter=30).converged
 
 

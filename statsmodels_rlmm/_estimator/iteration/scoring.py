@@ -21,6 +21,7 @@ from ..shapes import Patterned, drop_small_pivots, lower_factor
 
 _NO_SIGNAL = 1e-13  # along a direction that the fixed effects absorb; its variance stays as it is
 _GRID = 21  # correlations tried where a structure's projection may leave zero
+_NEAR = 0.3  # the farthest target that is projected, relative to the covariance of an estimate
 _REVIVED = 0.1  # a deviation, in sampling deviations, from which a projection can leave zero
 
 
@@ -129,9 +130,10 @@ class PatternedScoring(Scoring):
         return np.sqrt(self._unit) * np.sinh(inside[:-1, None]) * lower
 
     def _project(self, coordinates: Array, target: Array, frame: Array) -> Array:
-        """Take the correlation matrix as linear in rho, which that of cs is.
+        """Keep to the minimum nearby; a distant one can lie against the score, and lead to a cycle.
 
-        With ar1's powers, a distant minimum can lie against the score, and the iteration cycles.
+        So the correlation matrix is taken as linear in rho, and a far target is drawn in, for a
+        step that is then stretched again.
         """
         undo, count = np.sqrt(self._unit) * np.linalg.inv(frame), self.size - 1
         start = inside = np.clip(coordinates, self._low, self._high)
@@ -154,9 +156,13 @@ class PatternedScoring(Scoring):
         def slopes(values: Array) -> Array:
             return misfit(values + 1j * COMPLEX_STEP * np.eye(self.size)).imag.T / COMPLEX_STEP
 
+        gap = misfit(start).reshape(target.shape)
+        share = _NEAR / max(float(np.linalg.norm(gap)), _NEAR) if start is inside else 1.0
+        target = target + (1 - share) * gap
         best = least_squares(
             misfit, start, slopes, (self._low, self._high), "dogbox", 1e-15, 1e-10, None
         ).x
+        best = np.clip(start + (best - start) / share, self._low, self._high)
         best[:-1] *= best[:-1] > np.sqrt(COLLAPSED)
         if not self._is_correlated(best):
             best[-1] = inside[-1]
@@ -164,16 +170,17 @@ class PatternedScoring(Scoring):
         return best
 
     def _best_multiple(self, undo: Array, target: Array) -> Array:
-        """Return the coordinates of the multiple of a correlation matrix that fits best."""
+        """Try each correlation with the deviations that gain most from leaving zero."""
         grid = np.linspace(self._low[-1], self._high[-1], _GRID)
-        shapes = undo @ self.shape.correlations(grid) @ undo.T
-        overlaps, squares = (
-            np.maximum((shapes * target).sum((1, 2)), 0),
-            np.square(shapes).sum((1, 2)),
-        )
-        best = np.argmax(overlaps**2 / squares)
-        deviation = np.arcsinh(np.sqrt(overlaps[best] / squares[best]))
-        return np.append(np.full(self.size - 1, deviation), grid[best])
+        matrices, deviations = self.shape.correlations(grid), np.ones((_GRID, 1))
+        if not self.shape.equal_variances:
+            deviations = np.abs(np.linalg.eigh(undo.T @ target @ undo * matrices)[1][..., -1])
+        scaled = undo * deviations[:, None]
+        shapes = scaled @ matrices @ scaled.swapaxes(1, 2)
+        overlaps = np.maximum((shapes * target).sum((1, 2)), 0)
+        multiples = overlaps / np.square(shapes).sum((1, 2))
+        best = np.argmax(multiples * overlaps)
+        return np.append(np.arcsinh(np.sqrt(multiples[best]) * deviations[best]), grid[best])
 
     def _is_correlated(self, coordinates: Array) -> bool:
         """Say whether enough variances are positive for the correlation to mean something."""
