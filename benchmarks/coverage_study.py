@@ -145,8 +145,8 @@ def report(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=250)
-    parser.add_argument("--variances", type=int, default=1000, help="replicates where those count")
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--variances", type=int, default=400, help="replicates where those count")
     parser.add_argument("--jobs", type=int, default=-1)
     given, runs = parser.parse_args(), {}
     for seed, cell in enumerate(CELLS):

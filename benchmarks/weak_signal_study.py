@@ -73,10 +73,12 @@ def trials(design, generators):
             yield [(fit.singular, fit.pvalues[tested] < 0.05) for fit in fits]
 
 
-def tests(replicates, jobs):
+def tests(replicates, jobs, word):
     print("\nPer cent of rejections (standard error of the difference from REML); of singular fits")
     print_header("Groups x rows", "REML", "Default", "Default, bad rows")
     for seed, (name, design) in enumerate(TRIALS.items()):
+        if word not in name:
+            continue
         runs = replicate(partial(trials, design), replicates, rng=seed, n_jobs=jobs, batch=25)
         singular, rejected = 100 * np.array(runs, float).transpose(2, 1, 0)
         errors = (rejected - rejected[0]).std(axis=1) / np.sqrt(replicates)
@@ -89,11 +91,12 @@ def main():
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--part", choices=["bias", "tests"])
+    parser.add_argument("--trials", default="", help="run only the trials whose names hold this")
     given = parser.parse_args()
     if given.part != "tests":
         bias()
     if given.part != "bias":
-        tests(given.replicates, given.jobs)
+        tests(given.replicates, given.jobs, given.trials)
 
 
 if __name__ == "__main__":
