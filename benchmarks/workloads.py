@@ -72,7 +72,7 @@ def clean(intercept, slope=None):
     rng, g = np.random.default_rng(0), np.repeat(np.arange(10_000), 10)
     x, effects = rng.normal(size=len(g)), rng.normal(size=(2, 10_000))[:, g]
     y = x + intercept * effects[0] + (slope or 0) * effects[1] * x + rng.normal(size=len(g))
-    return f"y ~ x + ({'x' if slope else 1}|g)", pd.DataFrame({"y": y, "x": x, "g": g})
+    return f"y ~ x + ({1 if slope is None else 'x'}|g)", pd.DataFrame({"y": y, "x": x, "g": g})
 
 
 def awkward(fixed, terms, giant=False):

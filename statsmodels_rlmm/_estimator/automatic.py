@@ -89,8 +89,12 @@ class _Fits:
 def _from_the_start(fits: _Fits, start: Start) -> Choice:
     """Give each method the numbers that it would have if it were named."""
     score = cache(lambda: fits.run(fits.score, start))
+
+    def has_lost(tau: Iterate, size: float) -> bool:
+        return min(tau.reliability) < _OFTEN_ALIKE and ends_far(lambda: score()[1], 0, tau, size)
+
     try:
-        first = fits.run(fits.tau, start, partial(ends_far, lambda: score()[1], 0.0))
+        first = fits.run(fits.tau, start, has_lost)
     except (ZeroScaleError, np.linalg.LinAlgError):
         return score()
     if fits.stopped and not score()[1].converged:
