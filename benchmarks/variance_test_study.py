@@ -24,8 +24,8 @@ SLOPE, APART, ONLY = "(x | g)", "(x || g)", "(1 | g)"
 CELLS = {
     "size: slope": (368, SLOPE, {}),
     "size: slope, shifted": (368, SLOPE, {"shift": 5}),
-    "size: uncorrelated slope": (184, APART, {}),
-    "size: uncorrelated slope, shifted": (245, APART, {"shift": 5}),
+    "size: uncorrelated slope": (800, APART, {}),
+    "size: uncorrelated slope, shifted": (800, APART, {"shift": 5}),
     "size: slope, 10 groups, shifted": (184, SLOPE, {"groups": 10, "shift": 5}),
     "size: slope, ragged, shifted, wild rows": (184, SLOPE, {"ragged": 1, "shift": 5, "wild": 1}),
     "size: only term": (368, ONLY, {"sd": 0}),
@@ -40,7 +40,7 @@ CELLS = {
     "power: only term, wild rows": (61, ONLY, {"sd": 0.5, "wild": 1}),
     "power: only term, no variance but shifted": (18, ONLY, {"sd": 0, "shift": 5}),
 }
-SIMULATED = {"size": (73, APART, {}), "size, shifted": (73, APART, {"shift": 5})}
+SIMULATED = {"size": (584, APART, {}), "size, shifted": (584, APART, {"shift": 5})}
 
 
 def make_data(rng, groups=50, sd=1, slope_sd=0, shift=0, ragged=False, wild=False, skewed=False):

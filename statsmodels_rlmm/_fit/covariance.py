@@ -31,6 +31,7 @@ CORRECTIONS = (*_PLAIN, *_BY_LEVERAGE)
 _FEW_CLUSTERS = 20
 # Below this many groups, a normal 95% interval covers under 94.5%.
 _FEW_GROUPS = 50
+_FEW_SLOPES = 15  # groups; with 10, a 95% interval for a group-level effect covers 92%
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,6 +199,23 @@ class Covariance:
             return None
         count, name = min(few)
         return f"With only {count} groups ({name}), z intervals are too short: pass use_t=True."
+
+    def few_slopes_note(self) -> str | None:
+        """Return what to say of Satterthwaite's intervals, if few groups have correlated effects.
+
+        The estimated correlation then adds an error to the fixed effects that they leave out.
+        """
+        if self.sandwich or self.df_method != "satterthwaite" or self.fit.method.name == "ML":
+            return None
+        pairs = zip(self.fit.spec.terms, self.fit.spec.design.terms, strict=True)
+        counts = [
+            (self.fit.spec.ngroups[labels.group], labels.group) for labels, t in pairs if t.dim > 1
+        ]
+        if not counts or min(counts)[0] >= _FEW_SLOPES:
+            return None
+        return (
+            "With correlated effects in only {} groups ({}), df_method='kenward-roger' is safer."
+        ).format(*min(counts))
 
     def error_df(self, variance: Array, variance_at: Function) -> tuple[Array, Array]:
         """Return the variances of prediction errors, and their model-based degrees of freedom.

@@ -190,6 +190,7 @@ def _notes(results: RobustMixedLMResults) -> list[str]:
         notes.append(f"Dropped as aliased: {', '.join(fit.spec.dropped_columns)}.")
     if results._covariance.sandwich:
         notes.append(results._covariance.sandwich.description)
-    if not results.use_t and (note := results._covariance.few_groups_note()):
+    covariance = results._covariance
+    if note := covariance.few_slopes_note() if results.use_t else covariance.few_groups_note():
         notes.append(note)
     return notes

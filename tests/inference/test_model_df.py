@@ -249,6 +249,22 @@ def test_the_summary_speaks_of_few_groups():
     assert "too short" not in str(many.summary())
 
 
+@pytest.mark.parametrize(
+    ("random", "subjects", "df_method", "advised"),
+    [
+        ("(Days | Subject)", 10, "satterthwaite", True),
+        ("(Days | Subject)", 10, "kenward-roger", False),
+        ("(Days | Subject)", 18, "satterthwaite", False),
+        ("(Days || Subject)", 10, "satterthwaite", False),
+    ],
+)
+def test_the_summary_advises_kenward_roger_for_few_slopes(random, subjects, df_method, advised):
+    model = rlmm(f"Reaction ~ Days + {random}", load("sleepstudy")[: 10 * subjects])
+    results = model.fit_classical(df_method=df_method)
+    results.remove_data()
+    assert ("correlated effects in only 10 groups (Subject)" in str(results.summary())) == advised
+
+
 @pytest.mark.parametrize("random", ["(1 | g)", "(1 | g) + (1 | t)"])
 def test_few_periods_in_two_way_clusters(random):
     g, t = np.divmod(np.arange(120), 4)
