@@ -91,14 +91,13 @@ def _from_the_start(fits: _Fits, start: Start) -> Choice:
     score = cache(lambda: fits.run(fits.score, start))
 
     def has_lost(tau: Iterate, size: float) -> bool:
-        return min(tau.reliability) < _OFTEN_ALIKE and ends_far(lambda: score()[1], 0, tau, size)
+        far = min(tau.reliability) < _OFTEN_ALIKE and ends_far(lambda: score()[1], 0, tau, size)
+        return far and score()[1].converged
 
     try:
         first = fits.run(fits.tau, start, has_lost)
     except (ZeroScaleError, np.linalg.LinAlgError):
         return score()
-    if fits.stopped and not score()[1].converged:
-        return _preferred(fits.run(fits.tau, start), score())
     if fits.stopped:
         return score()
     if _is_reliable(first[1]):
@@ -147,10 +146,10 @@ def _preferred(first: Choice, second: Choice) -> Choice:
     tau, score = first[1], second[1]
     if not tau.converged:
         return second if score.converged or _reliability(tau) < RELIABLE else first
-    if _reliability(tau) >= RELIABLE or difference(tau, score) <= DIFFERENCE:
+    if _reliability(tau) >= RELIABLE:
         return first
     if score.converged:
-        return second
+        return second if difference(tau, score) > DIFFERENCE else first
     warn(
         f"DASscore did not converge in {score.n_iter} iterations, so this is DAStau's fit, whose "
         "variances and standard errors may be too small. Among few groups, one that can be read as "

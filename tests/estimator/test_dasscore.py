@@ -167,3 +167,8 @@ def test_the_lagging_part_of_t_leaves_the_root_of_a_large_fit(random, monkeypatc
     exact = model.fit("DASscore", design_weights="eta")
     monkeypatch.setattr(iterate, "_MANY_ROWS", 0)
     assert_allclose(spreads(model.fit("DASscore", design_weights="eta")), spreads(exact), rtol=1e-4)
+
+
+def test_a_singular_term_converges_despite_rounding_error():
+    results = rlmm("y ~ x + t + (t|g)", load("steep_slopes")).fit("DASscore", maxiter=60)
+    assert (results.converged, results.singular, results.reliability["g"]) == (True, True, 0)

@@ -19,7 +19,7 @@ from .quadrature import is_quasi_random
 # While only rough values are needed, the first _ROUGH serve.
 _ROUGH, _LEAST, _MOST = 16, 48, 160
 _COVER, _ROUGH_TOL = 0.1, 3e-4
-_NO_RELIABILITY = 1e-7  # that of a variance on its floor
+_NO_RELIABILITY = 2e-6  # that of a variance on its floor
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,6 +55,8 @@ class Evaluator:
 
     def recover(self) -> tuple[Update, Array]:
         """Turn exact, and return the update with its Jacobian in the free coordinates."""
+        if self._exact:  # and it has stalled again
+            self._point.raise_floors()
         self._exact, point = True, self._point
         update = self._exactly(point.x, _EXACT_TOL)
         centre, free, columns = point.x, point.free, []

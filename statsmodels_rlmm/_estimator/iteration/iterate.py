@@ -106,6 +106,11 @@ class Iterate:
         moved = _DISPLACEMENT * self.size(self.x - before)
         self.effects.distance = max(self.effects.distance, moved)
 
+    def raise_floors(self) -> None:
+        for term in self._terms:
+            if isinstance(term, Scoring):
+                term.raise_floor()
+
     def calibrate(self, tol: float) -> None:
         self._calibration = self.lineariser.calibrate(self._linearised, tol)
         self._calibrated_at = self.x

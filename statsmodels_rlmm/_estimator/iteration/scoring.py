@@ -37,6 +37,7 @@ class Scoring:
         self.logarithmic = np.zeros(self.size, bool)  # no coordinate needs the boundary's rules
         self._shift = self._unit * np.eye(term.dim)
         self._floor, self._rank = FLOOR * self._shift, term.dim
+        self._share = FLOOR  # of the covariance of a block's estimate, in the floor
 
     def coordinates(self, factor: Array) -> Array:
         lower = lower_factor(np.hstack([factor, np.sqrt(self._shift)]))
@@ -49,6 +50,10 @@ class Scoring:
             full_matrices=False,
         )
         return (axes * sizes) @ axes.T
+
+    def raise_floor(self) -> None:
+        """On the usual floor, the rounding error of a singular term's score can exceed `tol`."""
+        self._floor, self._share = self._floor * COLLAPSED / self._share, COLLAPSED
 
     def settle(self, coordinates: Array) -> Array:
         return coordinates
@@ -81,7 +86,7 @@ class Scoring:
         step /= sides.rate() * max(imbalance, 1)
         root = np.linalg.solve(frame, self._root(coordinates))
         target = self._project(coordinates, root @ root.T + step, frame)
-        self._floor = FLOOR * (frame @ frame.T + FLOOR * np.sum(frame**2) * np.eye(len(axes)))
+        self._floor = self._share * (frame @ frame.T + FLOOR * np.sum(frame**2) * np.eye(len(axes)))
         return target - coordinates
 
     def _project(self, coordinates: Array, target: Array, frame: Array) -> Array:
