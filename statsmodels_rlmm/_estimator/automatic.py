@@ -142,12 +142,10 @@ def _in_relay(fits: _Fits, start: Start) -> Choice:
 
 
 def _preferred(first: Choice, second: Choice) -> Choice:
-    """Apply the rule to DAStau's and DASscore's finished fits."""
+    """Apply the rule to the finished fits, when DAStau's is not `_is_reliable`."""
     tau, score = first[1], second[1]
     if not tau.converged:
         return second if score.converged or _reliability(tau) < RELIABLE else first
-    if _reliability(tau) >= RELIABLE:
-        return first
     if score.converged:
         return second if difference(tau, score) > DIFFERENCE else first
     warn(

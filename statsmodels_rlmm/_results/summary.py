@@ -188,9 +188,9 @@ def _notes(results: RobustMixedLMResults) -> list[str]:
             )
     if fit.spec.dropped_columns:
         notes.append(f"Dropped as aliased: {', '.join(fit.spec.dropped_columns)}.")
-    if results._covariance.sandwich:
-        notes.append(results._covariance.sandwich.description)
     covariance = results._covariance
+    if covariance.sandwich:
+        notes.append(covariance.sandwich.description)
     if note := covariance.few_slopes_note() if results.use_t else covariance.few_groups_note():
         notes.append(note)
     return notes
