@@ -15,7 +15,7 @@ import pandas as pd
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import compare, rlmm
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils.parallel import replicate
 
 # By name, what is added to x + arm, given the data with their standard `effect` and `error`.
 NOISE = {

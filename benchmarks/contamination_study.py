@@ -21,7 +21,7 @@ from ideal import chance_to_cover
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils.parallel import replicate
 
 COEFFICIENTS = ["Intercept", "x", "z"]
 PARTS = ["gross", "harder", "clean", "others", "shifts", "alarms", "skew"]

@@ -18,7 +18,7 @@ from ideal import chance_to_cover, ideal_estimates
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils.parallel import replicate
 
 FIXED = pd.Series({"between": 1.0, "within": -1.0})
 # The random part, and its standard deviations and correlation. The residual's is 1.

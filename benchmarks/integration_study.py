@@ -13,7 +13,7 @@ import pandas as pd
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils.parallel import replicate
 
 # Groups, rows in each and block size.
 DESIGNS = [(100, 300, 1), (1000, 5, 1)]

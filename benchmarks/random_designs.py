@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common.parallel import run_batches
+from statsmodels_rlmm._utils.parallel import run_batches
 
 # Each random part, and its share of the designs.
 RANDOM_PARTS = {

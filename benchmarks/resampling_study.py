@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils.parallel import replicate
 
 GROUPS, SIZE, SHIFTED, SHIFT = 50, 6, 5, 5.0
 TRUTH = pd.Series({"Intercept": 0, "x": 1, "sd(Intercept | g)": 1, "sd(Residual)": 1})

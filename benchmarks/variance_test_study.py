@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from statsmodels_rlmm import anova, rlmm
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils.parallel import replicate
 
 ALPHA, TOL = 0.05, 1e-3
 SLOPE, APART, ONLY = "(x | g)", "(x || g)", "(1 | g)"

@@ -16,7 +16,7 @@ import pandas as pd
 from measuring import print_header, print_row
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils.parallel import replicate
 
 LARGE_ROWS = 200_000
 ICCS = (0, 0.03, 0.1, 0.25, 0.3, 0.6, 0.9)

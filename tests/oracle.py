@@ -40,7 +40,9 @@ class Dense:
     def __init__(self, design):
         self.terms = design.terms
         self.n, self.p = design.exog.shape
-        self.root = np.ones(self.n) if design.weights is None else np.sqrt(design.weights)
+        self.root = (
+            np.ones(self.n) if design.residual.weights is None else np.sqrt(design.residual.weights)
+        )
         self.y = self.root * (design.endog - (0 if design.offset is None else design.offset))
         self.x = self.root[:, None] * design.exog
         self.z = [np.concatenate([self._part(p) for p in t.parts], axis=1) for t in self.terms]

@@ -176,7 +176,7 @@ def test_labels_are_escaped(sleep):
 
 
 def test_plot_gets_each_fits_intervals(sleep, monkeypatch):
-    monkeypatch.setattr("statsmodels_rlmm._report.forest.plot_forest", lambda *frames, fig: frames)
+    monkeypatch.setattr("statsmodels_rlmm._plots.forest.plot_forest", lambda *frames, fig: frames)
     theirs = mixedlm("Reaction ~ Days", sleep, groups="Subject")
     ours = rlmm(SLOPE, sleep).fit(use_t=True)
     _, lower, upper = compare(theirs, ours, names=["MixedLM", "DAStau"]).plot(alpha=0.1)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from patsy import dmatrices, dmatrix
 
-from statsmodels_rlmm._common.design import Design, Part, Term
+from statsmodels_rlmm._design import Design, Part, Term
 from statsmodels_rlmm.norms._settings import least_squares, resolve_norms
 
 from . import cases, oracle

@@ -8,19 +8,16 @@ from pathlib import Path
 import pytest
 
 import statsmodels_rlmm
+from statsmodels_rlmm._covariance import negligible
 
 ROOT = Path(statsmodels_rlmm.__file__).parent
-NUMERICAL = ["_solver", "_estimator", "_derivatives", "_inference", "_resampling", "_anova"]
+NUMERICAL = [
+    *("_solver", "_covariance", "_problem", "_likelihood", "_estimator"),
+    *("_inference", "_resampling", "_variance_tests"),
+]
 STAGES = [
-    "_common",
-    "norms",
-    *NUMERICAL,
-    "_spec",
-    "_fit",
-    "_report",
-    "_results",
-    "_model",
-    "_saved",
+    *("_utils", "_design", "norms", *NUMERICAL),
+    *("_spec", "_fit", "_postestimation", "_plots", "_results", "_model", "_saved"),
 ]
 
 
@@ -55,3 +52,8 @@ def test_numerical_stages_take_arrays(stage):
 def test_no_file_name_repeats():
     counts = Counter(path.name for path in ROOT.rglob("*.py") if path.name != "__init__.py")
     assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_thresholds_of_a_negligible_variance_keep_their_order():
+    *values, _ = (value for name, value in vars(negligible).items() if name.isupper())
+    assert values == sorted(set(values))

@@ -1,184 +1,120 @@
-"""The choice between DAStau and DASscore.
+"""The choice between DAStau and DASscore, as `docs/method.md` states it.
 
-DAStau is the published estimator, so its fit stands wherever it can be trusted: when every term is
-reliable, or when DASscore finds much the same.
+DAStau is the published estimator, so its fit stands wherever it can be trusted: in data of moderate
+size, when every term is reliable or DASscore finds much the same.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._common.messages import warn
-from .consistency.linearisation import Lineariser
+from .._covariance.shapes import correlations
+from .._problem import Problem, ZeroScaleError
 from .consistency.methods import lineariser_of
 from .estimate import Start, estimate
 from .estimates import Estimates, to_working
-from .foresight import (
-    DIFFERENCE,
-    RELIABLE,
-    ROUGH_TOL,
-    MayLose,
-    difference,
-    ends_far,
-    ends_near,
-    is_weakening,
-    looks_weak,
-)
 from .iteration.boundary import lift
-from .iteration.iterate import Iterate
 from .iteration.solve import Progress, solve_robust
 from .method import Method
-from .problem import Problem, ZeroScaleError
-from .starts.ransac import Ransac, RansacRecord
-from .starts.reml import rough_reml
+from .starts.ransac import RansacRecord
 
-HERMITE_ROWS = 10_000  # beyond, the Gauss-Hermite rule's bias exceeds sigma's sampling error
-_DETECTED = 0.05  # the reliability at which a variance that DAStau lost is worth a warning
-_OFTEN_ALIKE = 0.45  # the reliability from which it is worth seeing whether DASscore stays close
-
-Choice = tuple[Method, Estimates, RansacRecord | None]
-Condition = Callable[[Iterate, float], bool]  # of a point and the size of its next step
+MOST_DASTAU_ROWS = 10_000  # beyond, DAStau's bias exceeds the sampling error
+_RELIABLE = 0.6  # with less reliability, DAStau's standard deviations fall 5% short or worse
+_DIFFERENCE = 0.05  # that matters: relative in a standard deviation, absolute in a correlation
+_LOST, _DETECTED = 1e-3, 0.05  # reliabilities under DAStau and DASscore that are worth a warning
 
 
-def choose(
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A method and its fit."""
+
+    method: Method
+    estimates: Estimates
+    ransac: RansacRecord | None = None
+    is_fallback: bool = False  # DASscore was called for, but did not converge
+
+
+def candidates(problem: Problem, request: Method) -> list[Method]:
+    """Return the methods that the rule may ask for, in its order."""
+    if not request.automatic:
+        return [request]
+    names = ["DASscore"] if problem.layout.nobs > MOST_DASTAU_ROWS else ["DAStau", "DASscore"]
+    return [replace(request, name=name) for name in names]
+
+
+def choose(methods: list[Method], fit: Callable[[Method], Choice]) -> Choice:
+    """Apply the rule to the `candidates`."""
+    if len(methods) == 1:
+        return fit(methods[0])
+    try:
+        first = fit(methods[0])
+    except (ZeroScaleError, np.linalg.LinAlgError):
+        return fit(methods[1])
+    if is_reliable(tau := first.estimates):
+        return first
+    second = fit(methods[1])
+    if second.estimates.converged:
+        return first if tau.converged and _are_alike(tau, second.estimates) else second
+    if tau.converged:
+        return replace(first, is_fallback=True)
+    return second if _reliability(tau) < _RELIABLE else first
+
+
+def fit_by_rule(
     problem: Problem,
     request: Method,
     start: Start,
     rng: np.random.Generator,
-    progress: Progress,
+    progress: Progress | None = None,
 ) -> Choice:
-    """Fit by DAStau and, if that is in doubt, by DASscore; return the one to report."""
-    fits = _Fits(problem, replace(request, name="DAStau", automatic=True), rng, progress)
-    # A method may go on from where the other is if no search is to be reported, and the data are
-    # so many that other roots hardly differ.
-    if problem.layout.nobs > HERMITE_ROWS and not isinstance(start, Ransac):
-        return _in_relay(fits, start)
-    return _from_the_start(fits, start)
+    """Fit by the method that is named, or else by the one that the rule chooses."""
 
-
-class _Fits:
-    """Runs either method until it converges, or until a condition makes the rest needless."""
-
-    def __init__(
-        self, problem: Problem, tau: Method, rng: np.random.Generator, progress: Progress
-    ) -> None:
-        self.problem, self._rng, self._progress = problem, rng, progress
-        self.tau, self.score = (lineariser_of(problem, each) for each in (tau, _scoring(tau)))
-        self.stopped = False  # whether the condition ended the last fit
-
-    def run(self, by: Lineariser, start: Start, until: Condition | None = None) -> Choice:
-        def hear(n_iter: int, point: Iterate, size: float) -> bool:
-            self._progress(n_iter, point, size)
-            self.stopped = bool(until and until(point, size))
-            return self.stopped
-
+    def fit(method: Method) -> Choice:
         # With a copy of the generator, each method gives what it would if it were named.
-        rng = self._rng if start is None else copy.deepcopy(self._rng)
-        return by.method, *estimate(by, self.problem, start, rng, hear)
+        own = copy.deepcopy(rng) if request.automatic else rng
+        found = estimate(lineariser_of(problem, method), problem, start, own, progress)
+        return Choice(method, *found)
 
-    def resume(self, by: Lineariser, other: Choice, until: Condition | None = None) -> Choice:
-        return self.run(by, to_working(self.problem, other[1]), until)
+    return choose(candidates(problem, request), fit)
 
 
-def _from_the_start(fits: _Fits, start: Start) -> Choice:
-    """Give each method the numbers that it would have if it were named."""
-    score = cache(lambda: fits.run(fits.score, start))
+def is_reliable(estimates: Estimates) -> bool:
+    return estimates.converged and _reliability(estimates) >= _RELIABLE
 
-    def has_lost(tau: Iterate, size: float) -> bool:
-        far = min(tau.reliability) < _OFTEN_ALIKE and ends_far(lambda: score()[1], 0, tau, size)
-        return far and score()[1].converged
 
+def by_dasscore(
+    problem: Problem, method: Method, estimates: Estimates, tol: float
+) -> Estimates | None:
+    """Go on from another method's estimates by DASscore; None if that breaks down."""
+    lineariser = lineariser_of(problem, replace(method, name="DASscore", tol=tol))
     try:
-        first = fits.run(fits.tau, start, has_lost)
+        return solve_robust(lineariser, problem, lift(problem, to_working(problem, estimates)))
     except (ZeroScaleError, np.linalg.LinAlgError):
-        return score()
-    if fits.stopped:
-        return score()
-    if _is_reliable(first[1]):
-        return first
-    if first[1].converged and _reliability(first[1]) >= _OFTEN_ALIKE and not first[2]:
-        fits.resume(fits.score, first, partial(ends_near, first[1]))
-        if fits.stopped:
-            return first
-    return _preferred(first, score())
-
-
-def _in_relay(fits: _Fits, start: Start) -> Choice:
-    """Finish only the method that is going to be reported, as far as that can be foreseen."""
-    problem, norms = fits.problem, fits.tau.method.norms
-    begin, weak = start, False
-    if start is None and not (fits.tau.method.has_several_roots(problem) or norms.e.is_linear):
-        state = rough_reml(problem).state()
-        weak = looks_weak(problem, state)
-        begin = state if weak else lift(problem, state)
-    if not weak:
-        try:
-            first = second = fits.run(fits.tau, begin, is_weakening)
-        except (ZeroScaleError, np.linalg.LinAlgError):
-            return fits.run(fits.score, start)
-        begin, weak = to_working(problem, first[1]), fits.stopped
-    if weak:
-        doubt = MayLose(fits.tau)
-        second = fits.run(fits.score, begin, doubt)
-        if not fits.stopped and second[1].converged:
-            return second
-        first = fits.resume(fits.tau, second, partial(ends_far, lambda: second[1], doubt.error))
-        if fits.stopped:
-            return fits.resume(fits.score, second)
-        if first[1].converged and difference(first[1], second[1]) + doubt.error < DIFFERENCE:
-            return first
-    if _is_reliable(first[1]):
-        return first
-    if not first[1].converged:
-        return _preferred(first, fits.run(fits.score, start))
-    second = fits.resume(fits.score, second, partial(ends_near, first[1]))
-    return first if fits.stopped else _preferred(first, second)
-
-
-def _preferred(first: Choice, second: Choice) -> Choice:
-    """Apply the rule to the finished fits, when DAStau's is not `_is_reliable`."""
-    tau, score = first[1], second[1]
-    if not tau.converged:
-        return second if score.converged or _reliability(tau) < RELIABLE else first
-    if score.converged:
-        return second if difference(tau, score) > DIFFERENCE else first
-    warn(
-        f"DASscore did not converge in {score.n_iter} iterations, so this is DAStau's fit, whose "
-        "variances and standard errors may be too small. Among few groups, one that can be read as "
-        "outlying or as holding outlying rows may leave DASscore no stable solution. Compare the "
-        "fit with rho_b=LeastSquares(), which downweights rows only.",
-        ConvergenceWarning,
-    )
-    return first
+        return None
 
 
 def collapsed_terms(problem: Problem, method: Method, estimates: Estimates) -> list[int]:
-    """Return the terms that are singular only because zero attracts DAStau and DASvar."""
-    if method.has_scores or not (estimates.singular and estimates.converged):
+    """Return the terms that are singular only because zero attracts a named DAStau or DASvar."""
+    if method.automatic or method.has_scores or not (estimates.singular and estimates.converged):
         return []
-    scoring = replace(_scoring(method), tol=ROUGH_TOL)
-    start = lift(problem, to_working(problem, estimates))
-    try:
-        other = solve_robust(lineariser_of(problem, scoring), problem, start)
-    except (ZeroScaleError, np.linalg.LinAlgError):
-        return []
+    other = by_dasscore(problem, method, estimates, _LOST) or estimates
     pairs = zip(estimates.reliability or (), other.reliability or (), strict=True)
-    return [t for t, (own, theirs) in enumerate(pairs) if own < ROUGH_TOL and theirs > _DETECTED]
-
-
-def _scoring(method: Method) -> Method:
-    return replace(method, name="DASscore", integration="accurate")
+    return [t for t, (own, theirs) in enumerate(pairs) if own < _LOST and theirs > _DETECTED]
 
 
 def _reliability(estimates: Estimates) -> float:
     return min(estimates.reliability or (0.0,))
 
 
-def _is_reliable(estimates: Estimates) -> bool:
-    return estimates.converged and _reliability(estimates) >= RELIABLE
+def _are_alike(*fits: Estimates) -> bool:
+    one, two = (
+        fit.sigma * np.hstack([1, *(np.linalg.norm(u, axis=1) for u in fit.factors)])
+        for fit in fits
+    )
+    first, second = (np.hstack([correlations(u) for u in fit.factors]) for fit in fits)
+    gaps = np.append(np.abs(one - two) / (np.maximum(one, two) + 1e-300), np.abs(first - second))
+    return bool(gaps.max() <= _DIFFERENCE)

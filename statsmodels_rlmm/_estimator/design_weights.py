@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 from scipy import special
 
-from .._common.design import Array
+from .._design import Array
 
 _COVERAGE = 0.975
 _SEARCH_ROWS = 5000

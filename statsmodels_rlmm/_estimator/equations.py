@@ -1,4 +1,4 @@
-"""The three Robust Scoring Equations, for the fit and for its Jacobian alike.
+"""The three Robust Scoring Equations (Koller 2016), for the fit and its Jacobian.
 
 Residuals e and spherical effects u are in units of sigma. `docs/method.md` defines the symbols.
 """
@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._common.design import Array
-from .._common.threads import share
+from .._design import Array
+from .._problem import Regression
 from .._solver import Factorization, Gram, blocks, cross_products
+from .._utils.threads import share
 from ..norms._kernel import Kernel
 from .method import Method
-from .problem import Regression
 from .weights import block_weight, variance_weight_slopes, variance_weights
 
 LEAST_CURVATURE = 1e-11  # keeps the system regular when a whole group has weight 0
@@ -29,7 +29,9 @@ class Curvature:
     def of_rows(self, weight: Array, slope: Array, psi: Array, rows: slice) -> Array:
         return slope + LEAST_CURVATURE
 
-    def of_blocks(self, weight: Array, slope: Array, force: Array, place: Array) -> Array:
+    def of_blocks(
+        self, weight: Array, slope: Array, penalty_gradient: Array, place: Array
+    ) -> Array:
         return slope + LEAST_CURVATURE
 
 
@@ -40,10 +42,10 @@ class EffectsEquation:
     ----------
     psi, slope : ndarray
         ``eta psi_e(e)`` for each row, and its curvature.
-    force : ndarray
+    penalty_gradient : ndarray
         ``gamma W u``, as a vector of unknowns.
     penalties : list of ndarray
-        For each part, the (dim, dim, levels) derivatives of `force`.
+        For each part, the (dim, dim, levels) derivatives of `penalty_gradient`.
     """
 
     def __init__(
@@ -67,20 +69,20 @@ class EffectsEquation:
             self.slope[rows] = curvature.of_rows(weight, slope, psi, rows)
 
         share(fill, blocks.chunks(layout.nobs))
-        self.force, self.penalties = np.zeros(layout.size), []
+        self.penalty_gradient, self.penalties = np.zeros(layout.size), []
         for place, t in zip(layout.positions, regression.part_terms, strict=True):
             effects, gamma = unknowns[place] / sigma, method.penalty_ratio(t, len(place))
             weight, slope = block_weight(method.norms.b[t], np.square(effects).sum(0), len(place))
             weight = gamma * weight
-            self.force[place] = force = weight * effects
-            along = curvature.of_blocks(weight, gamma * slope, force, place)
-            across = np.maximum(weight, LEAST_CURVATURE)
-            self.penalties.append(block_stiffness(effects, across, along))
+            self.penalty_gradient[place] = penalty_gradient = weight * effects
+            radial = curvature.of_blocks(weight, gamma * slope, penalty_gradient, place)
+            tangential = np.maximum(weight, LEAST_CURVATURE)
+            self.penalties.append(penalty_hessian(effects, tangential, radial))
 
     def score(self, factors: Sequence[Array], moved: Array | None = None) -> Array:
         """Return the left side; to first order in psi if the residuals have `moved`."""
         psi = self.psi if moved is None else self.psi + self.slope * moved
-        return self.regression.score(factors, psi) - self.force
+        return self.regression.score(factors, psi) - self.penalty_gradient
 
     def gram(self) -> Gram:
         return cross_products(self.regression.layout, self.slope)
@@ -98,12 +100,12 @@ class EffectsEquation:
         return result
 
 
-def block_stiffness(effects: Array, across: Array, along: Array) -> Array:
-    """Return matrices with the eigenvalue `along` in the direction of `effects`, else `across`."""
+def penalty_hessian(effects: Array, tangential: Array, radial: Array) -> Array:
+    """Return matrices with the eigenvalue `radial` along `effects`, and else `tangential`."""
     if len(effects) == 1:
-        return along[None, None]
-    excess = (along - across) / (np.square(effects).sum(0) + 1e-200)
-    return across * blocks.identity(len(effects)) + blocks.outer(excess * effects, effects)
+        return radial[None, None]
+    excess = (radial - tangential) / (np.square(effects).sum(0) + 1e-200)
+    return tangential * blocks.identity(len(effects)) + blocks.outer(excess * effects, effects)
 
 
 class ScaleEquation:
@@ -141,10 +143,14 @@ class ScaleEquation:
 class TermEquation:
     """``sum of w_eta(d) u u' = sum of w_delta(d) T``, with ``d = u' T^-1 u`` for each block.
 
-    `effects` is u as (dim, blocks), and `variance` is T. The sides are `observed` and `expected`.
+    `effects` is u as (dim, blocks), `variance` is T and `inverse` each block's C_kk. The sides are
+    `observed` and `expected`.
     """
 
-    def __init__(self, method: Method, term: int, effects: Array, variance: Array) -> None:
+    def __init__(
+        self, method: Method, term: int, effects: Array, variance: Array, inverse: Array
+    ) -> None:
+        self.inverse, self.signal = inverse, np.eye(len(inverse)) - inverse.mean(-1)
         self._effects, self._variance, dim = effects, variance, len(effects)
         regular = np.concatenate([variance + self._ridge(variance), effects[:, None]], axis=1)
         self._whitened = blocks.invert(regular)[0][:, dim]
@@ -174,19 +180,19 @@ class TermEquation:
 
         Return each block's share, (m, blocks), and its derivative in u, (m, dim, blocks).
         """
-        pushed = by_observed @ self._effects
-        observed = (pushed * self._effects).sum(1)
+        mapped = by_observed @ self._effects
+        observed = (mapped * self._effects).sum(1)
         expected = np.tensordot(by_expected, self._variance, 2)
         shape_slope, size_slope = variance_weight_slopes(*self._weighting)
-        radial = shape_slope * observed + size_slope * expected
-        slopes = 2 * (radial[:, None] * self._whitened + self._shape_weight * pushed)
+        slope = shape_slope * observed + size_slope * expected
+        slopes = 2 * (slope[:, None] * self._whitened + self._shape_weight * mapped)
         return self._shape_weight * observed + self._size_weight * expected, slopes
 
 
 class ScoreEquation(TermEquation):
     """The term equation with the score ``(I - C) u + C W(|u|^2) u / lambda_b`` in place of u.
 
-    `inverse` is each block's C_kk. Unlike u, the score is nearly normal however weak the signal.
+    This is DASscore's. Unlike u, the score is nearly normal however weak the signal.
     """
 
     def __init__(
@@ -194,13 +200,14 @@ class ScoreEquation(TermEquation):
     ) -> None:
         norm, dim = method.norms.b[term], len(effects)
         weights = block_weight(norm, np.square(effects).sum(0), dim)
-        across, along = (each / norm.moments(dim)[0] - 1 for each in weights)
-        self._inverse, self._excess = inverse, (effects, across, along)
-        super().__init__(method, term, effects + blocks.apply(inverse, across * effects), variance)
+        tangential, radial = (each / norm.moments(dim)[0] - 1 for each in weights)
+        self._excess = effects, tangential, radial
+        score = effects + blocks.apply(inverse, tangential * effects)
+        super().__init__(method, term, score, variance, inverse)
 
     def summands(self, by_observed: Array, by_expected: Array) -> tuple[Array, Array]:
         shares, slopes = super().summands(by_observed, by_expected)
-        through = blocks.apply(block_stiffness(*self._excess), blocks.apply(self._inverse, slopes))
+        through = blocks.apply(penalty_hessian(*self._excess), blocks.apply(self.inverse, slopes))
         return shares, slopes + through
 
     def _ridge(self, variance: Array) -> Array:

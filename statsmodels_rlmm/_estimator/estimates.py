@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common.design import Array, Design
-from .problem import Problem
+from .._design import Array, Design
+from .._problem import Problem, WorkingState
 from .rejection.absent import Rejection
-from .shapes import Patterned
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +35,6 @@ class Estimates:
         """Return a term's predicted effects, (blocks, dim)."""
         effects = (self.factors[term] @ self.spherical[term]).T
         return effects + self.rejection.effects[term] if self.rejection else effects
-
-
-@dataclass(frozen=True, eq=False)
-class WorkingState:
-    """A point in working coordinates."""
-
-    factors: list[Array]
-    unknowns: Array
-    sigma: float
 
 
 def to_estimates(
@@ -87,9 +77,7 @@ def on_boundary(problem: Problem, factors: list[Array]) -> Array:
     """Say whether a variance is 0 or a correlation at its limit; factors may be batched."""
     singular = problem.on_floor(factors)
     for term, factor in zip(problem.terms, factors, strict=True):
-        singular |= (np.diagonal(factor, axis1=-2, axis2=-1) == 0).any(-1)
-        if isinstance(term.shape, Patterned):
-            singular |= np.abs(np.sin(term.shape.parameters(factor)[..., -1])) > 1 - 1e-9
+        singular |= term.shape.is_singular(factor)
     return singular
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._common.design import Array
+from .._design import Array
+from .._problem import Regression
 from ..norms._settings import NormSet
-from .problem import Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +33,16 @@ class Method:
         return self.name not in ("DAStau", "DASvar")
 
     @property
+    def quadrature(self) -> str:
+        """The rule that is used. An automatic DASscore keeps DAStau's `integration` for refits."""
+        return "accurate" if self.name == "DASscore" else self.integration
+
+    @property
     def redescends(self) -> bool:
         return any(norm.redescends for norm in (self.norms.e, *self.norms.b))
 
     def has_several_roots(self, regression: Regression) -> bool:
-        """Say whether a pull redescends, as that of a block weighted by its squared length does."""
+        """True if a psi function redescends, as that of a block of several effects does."""
         pairs = zip(regression.layout.dims, regression.part_terms, strict=True)
         return self.redescends or any(dim > 1 and not self.norms.b[t].is_linear for dim, t in pairs)
 

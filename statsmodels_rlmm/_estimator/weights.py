@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._common.design import Array
+from .._design import Array
 from ..norms._kernel import Kernel
 
 

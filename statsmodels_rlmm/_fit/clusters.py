@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common.design import Array
-from .._common.messages import listing, warn
+from .._design import Array
 from .._inference.cluster_scores import ClusterScores
 from .._inference.cluster_sums import design_clusterings, is_nested, outermost
 from .._spec.data.labels import encode
 from .._spec.specification import Specification
+from .._utils.messages import listing, warn
 from .record import Fit
 
 _FEW_CLUSTERS = 10

@@ -11,19 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from .._common.design import Array
-from .._common.messages import listing, warn
-from .._common.options import check_choice, check_keywords
-from .._derivatives.information import Function
+from .._design import Array
 from .._estimator.estimates import to_working
 from .._inference.bell_mccaffrey import Adjustment, ClusterForms
 from .._inference.cluster_scores import ClusterScores
 from .._inference.deletion import cluster_deletion
 from .._inference.satterthwaite import ContrastDf, Df, bounded_df, matched_df
 from .._inference.solution import DF_RECORDS
+from .._likelihood.information import Function
 from .._spec.specification import Specification
+from .._utils.messages import listing, warn
+from .._utils.options import check_choice, check_flag, check_keywords
 from .clusters import Clusters, cut_terms, find_clusters, warn_of_narrow_base
-from .df_choice import DF_LABELS
 from .record import Fit
 
 _PLAIN, _BY_LEVERAGE = ("none", "G1"), ("CR2", "CR3")
@@ -32,6 +31,11 @@ _FEW_CLUSTERS = 20
 # Below this many groups, a normal 95% interval covers under 94.5%.
 _FEW_GROUPS = 50
 _FEW_SLOPES = 15  # groups; with 10, a 95% interval for a group-level effect covers 92%
+DF_LABELS = {
+    "satterthwaite": "Satterthwaite",
+    "kenward-roger": "Kenward-Roger",
+    "sandwich": "sandwich Satterthwaite",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,7 +238,7 @@ class Covariance:
         if adjusted:
             state = to_working(fit.problem, fit.estimates)
             variance = variance_at(state.sigma, state.factors) + np.maximum(-curvature, 0)
-        return variance, bounded_df(variance, slopes, information.sample.dof)
+        return variance, bounded_df(variance, slopes, int(information.sample.dof))
 
     def of_refit(self, fit: Fit) -> Covariance:
         """Make the same choices for another fit of the same rows."""
@@ -267,3 +271,29 @@ class Covariance:
         if self.sandwich.correction in _BY_LEVERAGE:
             return (self.forms or self._adjustment).df(contrasts)
         return np.full(len(contrasts), min(self.sandwich.counts) - 1.0)
+
+
+def choose_df(
+    df_method: Any, use_t: Any, method: str, clustered: bool, now: tuple[str, bool] | None = None
+) -> tuple[str, bool]:
+    """Check the user's `df_method` and `use_t`, and fill in those that are None.
+
+    `method` is as the call names it, and `now` holds the choices of existing results.
+    """
+    default = now or ("sandwich" if method in ("DAStau", "DASvar") else "satterthwaite", False)
+    if df_method is None:
+        return default[0], default[1] if use_t is None else check_flag("use_t", use_t)
+    check_choice("df_method", df_method, tuple(DF_LABELS))
+    if use_t is not None and not check_flag("use_t", use_t):
+        raise ValueError("df_method has no effect with use_t=False; leave out one of the two.")
+    if df_method == "kenward-roger" and method == "ML":
+        raise ValueError(
+            "Kenward and Roger's adjustment needs REML estimates of the variances. Use "
+            "fit_classical(reml=True), or df_method='satterthwaite'."
+        )
+    if clustered:
+        warn(
+            f"A cluster sandwich keeps its own degrees of freedom, so df_method={df_method!r} only "
+            "sets use_t=True. It is meant for cov_type='nonrobust'."
+        )
+    return df_method, True

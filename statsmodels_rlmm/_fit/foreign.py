@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.mixed_linear_model import MixedLMResults
 
-from .._common.design import Array
-from .._estimator.estimates import WorkingState, to_estimates
+from .._covariance.shapes import drop_small_pivots, lower_factor
+from .._design import Array
+from .._estimator.estimates import to_estimates
 from .._estimator.method import Method
-from .._estimator.problem import Problem
-from .._estimator.shapes import drop_small_pivots, lower_factor
+from .._problem import Problem, WorkingState
 from .._solver import Factorization
 from .._spec.sources.from_mixedlm import from_mixedlm, warn_of_constraints
 from .._spec.terms.block_terms import BlockLabels

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._common.messages import listing
-from .._estimator.rejection.majority import largest_share
+from .._estimator.rejection.breakdown import largest_share
+from .._utils.messages import listing
 from .record import Fit
 
 _DOUBTFUL = 0.35  # of the rows or of a factor's groups; beyond it, they are hardly errors

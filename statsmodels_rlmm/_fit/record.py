@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._common.design import Design
+from .._design import Design
 from .._estimator.estimates import Estimates, to_working
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac, RansacRecord

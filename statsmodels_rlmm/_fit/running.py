@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -10,25 +11,24 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._common.design import Array
-from .._common.messages import listing, warn
-from .._common.threads import own_threads
-from .._estimator.automatic import choose, collapsed_terms
-from .._estimator.consistency.methods import lineariser_of
+from .._design import Array
+from .._estimator.automatic import MOST_DASTAU_ROWS, collapsed_terms, fit_by_rule
 from .._estimator.design_weights import mcd_weights
-from .._estimator.estimate import estimate
+from .._estimator.estimate import default_start
 from .._estimator.estimates import Estimates
+from .._estimator.iteration.solve import Progress
 from .._estimator.method import Method
-from .._estimator.problem import Problem, ZeroScaleError, absorbed_terms
 from .._estimator.rejection.breakdown import mark_breakdown
-from .._estimator.starts.choice import default_start
 from .._estimator.starts.ransac import SUSPECT_CORRELATION, Ransac, has_support
+from .._problem import Problem, ZeroScaleError, absorbed_terms
 from .._solver import CoreTooLargeError
 from .._solver.ordering import MAX_CORE
 from .._spec.data.values import numbers
 from .._spec.specification import Specification
+from .._utils import parallel
+from .._utils.messages import listing, warn
+from .._utils.threads import own_threads
 from .gross_errors import gross_error_warnings
-from .progress import shown_progress
 from .record import Fit
 from .zero_scale import explain_zero_scale, warn_of_ties
 
@@ -51,23 +51,28 @@ def run(
     if isinstance(start, np.ndarray) and (start.shape != (count,) or not np.isfinite(start).all()):
         raise ValueError(f"start_params needs a finite value for each of {count} fixed effects.")
     given = _earlier_estimates(spec, start) if isinstance(start, Fit) else start
-    with explained(spec), shown_progress(disp) as progress, ExitStack() as stack:
-        problem, collapsed = Problem(spec.design, method.solver), []
+    with explained(spec), _shown_progress(disp) as progress, ExitStack() as stack:
+        problem = Problem(spec.design, method.solver)
         method = replace(method, solver=problem.layout.solver)
         if spec.nobs > _THREADED_ROWS and problem.layout.n_core < _THREADED_CORE:
             stack.enter_context(own_threads())
-        if method.name == "auto":
-            method, estimates, record = choose(problem, method, given, rng, progress)
-        else:
-            lineariser = lineariser_of(problem, method)
-            estimates, record = estimate(lineariser, problem, given, rng, progress)
-            collapsed = collapsed_terms(problem, method, estimates)
+        choice = fit_by_rule(problem, method, given, rng, progress)
+        method, estimates = choice.method, choice.estimates
+        collapsed = collapsed_terms(problem, method, estimates)
         estimates = mark_breakdown(problem, method, estimates)
     if isinstance(start, Fit | np.ndarray):  # an earlier fit is no start for another response
         start = default_start(method)
-    fit = Fit(spec, method, estimates, record, start).keep(problem=problem)
-    for note in doubts(fit):
+    fit = Fit(spec, method, estimates, choice.ransac, start).keep(problem=problem)
+    for note in convergence_warnings(fit):
         warn(note, ConvergenceWarning)
+    if choice.is_fallback:
+        warn(
+            f"DASscore did not converge in {method.maxiter} iterations, so this is DAStau's fit, "
+            "whose variances and standard errors may be too small. Among few groups, one that can "
+            "be read as outlying or as holding outlying rows may leave DASscore no stable "
+            "solution. Compare the fit with rho_b=LeastSquares(), which downweights rows only.",
+            ConvergenceWarning,
+        )
     for note in gross_error_warnings(fit):
         warn(note)
     warn_of_ties(fit)
@@ -92,7 +97,7 @@ def run(
     return fit
 
 
-def doubts(fit: Fit) -> list[str]:
+def convergence_warnings(fit: Fit) -> list[str]:
     """Return what a reader of the estimates must know about the iteration."""
     notes, record = [], fit.ransac
     if not fit.estimates.converged:
@@ -114,10 +119,10 @@ def doubts(fit: Fit) -> list[str]:
     return notes
 
 
-def remarks(fit: Fit) -> list[str]:
+def method_notes(fit: Fit) -> list[str]:
     """Return what the summary says about the choice of the method and of the solver."""
     method, notes = fit.method, []
-    if method.automatic and method.has_scores:
+    if method.automatic and method.has_scores and fit.spec.nobs <= MOST_DASTAU_ROWS:
         group, least = min(fit.reliability.items(), key=lambda pair: pair[1])
         reason = f"each {group} says little about its effect (reliability {least:.2f})"
         notes = [f"DASscore was chosen: {reason}."]
@@ -184,3 +189,24 @@ def _earlier_estimates(spec: Specification, earlier: Fit) -> Estimates:
     pairs = zip(earlier.spec.terms, spec.terms, strict=True)
     same_blocks = all(a.levels.equals(b.levels) for a, b in pairs)
     return earlier.estimates if same_blocks else replace(earlier.estimates, spherical=())
+
+
+@contextmanager
+def _shown_progress(disp: bool) -> Iterator[Progress]:
+    """Print every step if `disp`; otherwise show a passing line once a fit has taken a while."""
+    began, bar = time.monotonic(), None
+
+    def hear(name: str, n_iter: int, sigma: float, size: float) -> None:
+        nonlocal bar
+        state = f"sigma = {sigma:<10.6g} step = {size:.1e}"
+        if disp:
+            print(f"Iteration {n_iter:3d}: {state}", flush=True)
+        elif time.monotonic() - began > parallel.BAR_DELAY and parallel.is_watched():
+            from tqdm import tqdm
+
+            if bar is None:
+                bar = stack.enter_context(tqdm(bar_format="{desc}", leave=False))
+            bar.set_description_str(f"{name}, iteration {n_iter}: {state}")
+
+    with ExitStack() as stack:
+        yield hear

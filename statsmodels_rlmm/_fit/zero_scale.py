@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._common.design import Array
-from .._common.messages import listing, warn
-from .._estimator.classical import maximise_likelihood
-from .._estimator.problem import Problem, ZeroScaleError
+from .._design import Array
+from .._likelihood.maximum import maximise_likelihood
+from .._problem import Problem, ZeroScaleError
 from .._spec.specification import Specification
+from .._utils.messages import listing, warn
 from .record import Fit
 
 # A robust scale follows the majority, so ties in fewer rows than this cannot take it over.

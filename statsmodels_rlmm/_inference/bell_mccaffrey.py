@@ -23,12 +23,11 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
-from .._common.design import Array
+from .._design import Array
 from .._solver import NeedsExactSolverError, blocks
 from .cluster_sums import batches, gather, totals
-from .curvature import PositiveCurvature
 from .deletion import UNDETERMINED, inverse_root
-from .effects_jacobian import EffectsJacobian
+from .effects_jacobian import EffectsJacobian, PositiveCurvature
 
 _ACCURACY = 1e-8
 _MOST_KEPT = 2_000_000  # clusters times p**2; more would undo the point of removing the rows

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from .._solver import blocks
 from .cluster_sums import intersections, positive_part
 from .effects_jacobian import EffectsJacobian
@@ -37,7 +37,9 @@ class ClusterScores:
             scaled[:, columns] = layout.scale(problem.by_part(effects.factors), vectors).T
             penalised = np.array([vector * effects.penalise(vector) for vector in vectors])
             for term, own in zip(problem.terms, by_block, strict=True):
-                for out, each in zip(own, (-vectors * effects.force, penalised), strict=True):
+                for out, each in zip(
+                    own, (-vectors * effects.penalty_gradient, penalised), strict=True
+                ):
                     out[:, columns] = each.take(term.positions, axis=1).sum(1).T
         self._along = layout.fitted_by_rows(scaled)
         self._shares = []

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._common.design import Array, Design
+from .._design import Array, Design
 from .._solver.ordering import parents
 
 _BATCH_ELEMENTS = 1 << 18

@@ -1,4 +1,4 @@
-"""Variances, standard deviations and correlations, in the order of `variance_components()`."""
+"""Variances, standard deviations and correlations, and the shares of the total variance."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._common.design import Array
+from .._design import Array, Design
 from .solution import Solution
 
 
@@ -46,3 +46,29 @@ def is_correlation(factors: Sequence[Array]) -> Array:
     """Say which entries of `component_values` belong to pairs of effects."""
     flags = [np.arange(len(u) * (len(u) + 1) // 2) >= len(u) for u in factors]
     return np.concatenate([*flags, [False]])
+
+
+def variance_shares(fit: Solution) -> Array:
+    """Return the three shares. The random and residual variances are means over the rows."""
+    design, estimates = fit.design, fit.estimates
+    random = sum(
+        np.square(part.values @ factor).sum() / design.nobs
+        for term, factor in zip(design.terms, estimates.factors, strict=True)
+        for part in term.parts
+    )
+    fixed = np.var(design.exog @ estimates.fixed / estimates.sigma, ddof=1)
+    parts = np.array([fixed, random, residual_share(design)])
+    return parts / parts.sum()
+
+
+def mean_moments(design: Design) -> list[Array]:
+    """Return each term's mean of ``z z'`` over the rows."""
+    return [
+        np.sum([part.values.T @ part.values for part in term.parts], axis=0) / design.nobs
+        for term in design.terms
+    ]
+
+
+def residual_share(design: Design) -> float:
+    """Return the mean residual variance, over sigma**2."""
+    return float(np.mean(design.residual.variances))

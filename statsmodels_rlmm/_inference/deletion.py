@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common.design import Array
+from .._design import Array
 from .._solver import Factorization, blocks, cross_products
 from .cluster_sums import batches, cells, gather, is_nested, totals
-from .curvature import PositiveCurvature
-from .effects_jacobian import EffectsJacobian
+from .effects_jacobian import EffectsJacobian, PositiveCurvature
 
 UNDETERMINED = 1e-7  # a share of the information that counts as none
 _LONGEST_STEP = 4.0  # as a multiple of the step of reweighted least squares
@@ -77,7 +76,7 @@ def _absorbed_elsewhere(
             continue
         curvature = curvature or PositiveCurvature(effects)
         t, cell = problem.part_terms[j], cells(part.codes, codes)
-        values = problem.weigh((part.values @ problem.terms[t].transform @ effects.factors[t]).T)
+        values = problem.whiten((part.values @ problem.terms[t].transform @ effects.factors[t]).T)
         level = np.empty(cell.max() + 1, np.intp)
         level[cell] = part.codes
         weighted = values * curvature.rows

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from .._estimator.equations import ScaleEquation
 from .._solver import Factorization, blocks, cross_products, selected_inverse
 from .._solver.inverse_forms import scaling_matrix
@@ -49,7 +49,7 @@ class RowDeletion:
 
     @cached_property
     def _step(self) -> list[Array]:
-        """Each row's force, the leverage that goes with it, and whether the two are observed.
+        """Each row's step_size, the leverage that goes with it, and whether the two are observed.
 
         Deleting row i moves the unknowns by ``H^-1 g_i psi_i / (1 - psi'_i g_i'H^-1 g_i)``. Where
         the other rows that could hold its fitted value are outliers, nothing is left of the
@@ -62,8 +62,8 @@ class RowDeletion:
             rest = 1 - slope * leverage
             longest = _LONGEST_STEP * expected * rest
             observed = (rest > _ALONE) & (leverage > 0) & (leverage * expected_rest <= longest)
-            force = psi / np.where(observed, rest, expected_rest)
-            return force, np.where(observed, leverage, expected), observed
+            step_size = psi / np.where(observed, rest, expected_rest)
+            return step_size, np.where(observed, leverage, expected), observed
 
         effects = self.effects
         forms = selected_inverse(effects.hessian).row_forms()
@@ -72,13 +72,13 @@ class RowDeletion:
     @cached_property
     def fixed_change(self) -> Array:
         """The (p, n) fixed effects minus those without each row."""
-        effects, (force, _, observed) = self.effects, self._step
+        effects, (step_size, _, observed) = self.effects, self._step
         change = effects.along_rows(effects.fixed_units @ effects.fixed_rows)
         if len(others := np.flatnonzero(~observed)):
             layout, factors = effects.problem.layout, effects.problem.by_part(effects.factors)
             vectors = layout.scale(factors, effects.fixed_units @ self._expected_rows())
             change[:, others] = layout.fitted_by_rows(np.ascontiguousarray(vectors.T))(others).T
-        change *= force
+        change *= step_size
         return change
 
     @property
@@ -124,8 +124,8 @@ class RowDeletion:
     def determinant_ratio(self) -> Array:
         """Return the growth of the determinant of the fixed effects' corner of M."""
         corner = self.fit.lineariser.split(self._system.fixed_inverse())[0]
-        pulls = self.effects.along_rows(self._expected_rows())
-        return 1 + self._lambda * self.effects.eta * distances(pulls, corner) / self._rest
+        directions = self.effects.along_rows(self._expected_rows())
+        return 1 + self._lambda * self.effects.eta * distances(directions, corner) / self._rest
 
     def sensitivity(self) -> tuple[Array, Array]:
         """Return the derivatives in y of the fixed effects and the variance parameters."""

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._common.design import Array
+from .._design import Array
 from .cluster_sums import cluster_covariance
 from .deletion import inverse_root
 

@@ -7,14 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from .._common.design import Array
-from .._estimator.coordinates import parametrise
-from .._estimator.equations import Curvature, EffectsEquation
+from .._covariance.coordinates import parametrise
+from .._design import Array
+from .._estimator.equations import LEAST_CURVATURE, Curvature, EffectsEquation, penalty_hessian
 from .._estimator.estimates import Estimates, to_working
 from .._estimator.iteration.effects import Effects
 from .._estimator.method import Method
-from .._estimator.problem import Problem
+from .._estimator.weights import block_weight
+from .._problem import Problem
 from .._solver import blocks
+
+_LEAST_PENALTY = 1e-10  # for a block of weight 0
 
 
 class EffectsJacobian(EffectsEquation):
@@ -33,16 +36,18 @@ class EffectsJacobian(EffectsEquation):
     def __init__(self, problem: Problem, method: Method, estimates: Estimates) -> None:
         self.problem, self.method, self.sigma = problem, method, estimates.sigma
         layout, state = problem.layout, to_working(problem, estimates)
-        self.parametrisations = [parametrise(term, method.has_scores) for term in problem.terms]
+        self.parametrisations = [
+            parametrise(t.shape, t.sampling_variance, method.has_scores) for t in problem.terms
+        ]
         pairs = list(zip(self.parametrisations, state.factors, strict=True))
         self.coordinates = [each.coordinates(factor) for each, factor in pairs]
         self.factors = [
             each.factor(x) for (each, _), x in zip(pairs, self.coordinates, strict=True)
         ]
-        effects = Effects(problem, method, self.factors, state.unknowns)
+        effects = Effects.at(problem, method, self.factors, state.unknowns)
         if estimates.singular:  # the effects along a collapsed direction follow the floor
             for _ in range(3):
-                effects.step(self.factors, self.sigma)
+                effects = effects.step(self.factors, self.sigma)
         self.unknowns = effects.unknowns / self.sigma
         self.standardised = effects.residuals / self.sigma
         self.eta = np.ones(layout.nobs) if method.design_weights is None else method.design_weights
@@ -67,7 +72,7 @@ class EffectsJacobian(EffectsEquation):
             yield part, self.hessian.solve(rhs)
 
     @property
-    def fixed_pulls(self) -> Array:
+    def fixed_directions(self) -> Array:
         """The fixed effects' entries of ``H^-1 g_i``, (p, n)."""
         return self.along_rows(self.fixed_rows)
 
@@ -90,8 +95,10 @@ class EffectsJacobian(EffectsEquation):
         scores = self.along_rows(vectors)
         scores *= self.psi
         for t, term in enumerate(self.problem.terms):
-            pulls = (vectors.take(term.positions, axis=1) * self.force[term.positions]).sum(1)
-            scores -= self.share(t, pulls)
+            penalties = (
+                vectors.take(term.positions, axis=1) * self.penalty_gradient[term.positions]
+            ).sum(1)
+            scores -= self.share(t, penalties)
         return scores
 
     def share(self, term: int, by_block: Array) -> Array:
@@ -103,3 +110,32 @@ class EffectsJacobian(EffectsEquation):
             each = np.hstack([by_block / np.maximum(sizes, 1), np.zeros((len(by_block), 1))])
             total += each.take(block, axis=1)
         return total
+
+
+class PositiveCurvature:
+    """The observed psi', but at least `floor` times the robustness weight ``psi(e) / e``.
+
+    With a floor of 1 these are the weights of iteratively reweighted least squares.
+
+    Attributes
+    ----------
+    rows : ndarray
+        The curvature of each row, design weight included.
+    """
+
+    def __init__(self, effects: EffectsJacobian, floor: float = 0.1) -> None:
+        self._effects, self._floor = effects, floor
+        weights = effects.eta * effects.method.norms.e.weight(effects.standardised)
+        self.rows = np.maximum(effects.slope, floor * weights + LEAST_CURVATURE)
+
+    def penalty(self, part: int, power: float = 1) -> Array:
+        """Return a power of the prior precision of each of a part's blocks, (dim, dim, levels)."""
+        problem, method = self._effects.problem, self._effects.method
+        term, own = problem.part_terms[part], self._effects.unknowns[problem.layout.positions[part]]
+        weight, slope = block_weight(method.norms.b[term], np.square(own).sum(0), len(own))
+        ratio = method.penalty_ratio(term, len(own))
+        tangential, radial = (
+            np.maximum(ratio * each, _LEAST_PENALTY) ** power
+            for each in (weight, np.maximum(slope, self._floor * weight))
+        )
+        return penalty_hessian(own, tangential, radial)

@@ -7,8 +7,8 @@ border to the effects' Jacobian H:
     [  C'  D ]  sigma's and the terms' equations
 
 C is analytic. B and D, with tau and T moving along, are central differences in the few variance
-parameters, so the cost is linear in the rows. DASscore's observed variances of the pulls are
-further parameters, each with the equation ``sum of (top - noise * bottom) = 0``.
+parameters, so the cost is linear in the rows. DASscore's observed variances of psi are further
+parameters, each with the equation ``sum of (numerator - nu * denominator) = 0``.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._common.design import Array
+from .._design import Array
 from .._estimator.consistency.linearisation import Calibration, Linearised, Lineariser
 from .._estimator.equations import ScaleEquation
 from .._solver import blocks
@@ -58,31 +58,31 @@ class Jacobian:
         self.size = 1 + sum(int(free.sum()) for free in self._free)
 
         linearised = lineariser.at(effects.factors)
-        noise = lineariser.observe(linearised, effects.psi, effects.force)
-        linearised = lineariser.with_noise(linearised, noise)
+        nu = lineariser.psi_variances(linearised, effects.psi, effects.penalty_gradient)
+        linearised = lineariser.with_psi_variances(linearised, nu)
         calibration = lineariser.calibrate(linearised)
         self._probes = np.array(
-            [effects.hessian.solve(row) for row in self._gradients(linearised, calibration, noise)]
+            [effects.hessian.solve(row) for row in self._gradients(linearised, calibration, nu)]
         )
 
         def equations(
-            sigma: float, coordinates: list[Array], factors: list[Array], noise: Array = noise
+            sigma: float, coordinates: list[Array], factors: list[Array], nu: Array = nu
         ) -> Array:
             if sigma != effects.sigma:
                 state = linearised, calibration
             else:
-                moved = lineariser.with_noise(lineariser.at(factors), noise)
+                moved = lineariser.with_psi_variances(lineariser.at(factors), nu)
                 state = (
                     moved,
                     calibration if factors is effects.factors else lineariser.calibrate(moved),
                 )
             return self._projected_equations(
-                effects.sigma / sigma, coordinates, factors, noise, *state
+                effects.sigma / sigma, coordinates, factors, nu, *state
             )
 
         columns, point = [*self._differentiate(equations)], (effects.coordinates, effects.factors)
-        for step in _STEP * np.eye(len(noise)):
-            up, down = (equations(effects.sigma, *point, noise + h) for h in (step, -step))
+        for step in _STEP * np.eye(len(nu)):
+            up, down = (equations(effects.sigma, *point, nu + h) for h in (step, -step))
             columns.append((up - down) / (2 * _STEP))
         border, n_fixed = np.array(columns).T, self.problem.layout.n_fixed
         self._fixed_border = border[:n_fixed, : self.size]
@@ -126,9 +126,9 @@ class Jacobian:
         variance = effects.along_rows(self._probes) * effects.slope
         variance[: len(self._row_slopes)] += self._row_slopes
         variance = self._response @ variance
-        fixed = effects.fixed_pulls * effects.slope
+        fixed = effects.fixed_directions * effects.slope
         fixed = effects.fixed_units @ (fixed + self._fixed_border @ variance)
-        by_response = self.problem.weigh(np.full(fixed.shape[1], 1 / effects.sigma))
+        by_response = self.problem.whiten(np.full(fixed.shape[1], 1 / effects.sigma))
         return fixed * by_response, variance * by_response
 
     def _differentiate(self, function: Callable[[float, list[Array], list[Array]], Array]) -> Array:
@@ -150,11 +150,13 @@ class Jacobian:
                 slopes.append((values[0] - values[1]) / (2 * _STEP))
         return np.array(slopes)
 
-    def _gradients(self, linearised: Linearised, calibration: Calibration, noise: Array) -> Array:
+    def _gradients(self, linearised: Linearised, calibration: Calibration, nu: Array) -> Array:
         """Return C', with the rows' equations before each term's, and keep their summands."""
         effects, problem = self.effects, self.problem
-        ratios = self.lineariser.noise_ratios(linearised, effects.psi, effects.force)
-        misfits = [top - each * bottom for each, (top, bottom) in zip(noise, ratios, strict=True)]
+        ratios = self.lineariser.psi_variance_terms(
+            linearised, effects.psi, effects.penalty_gradient
+        )
+        misfits = [top - each * bottom for each, (top, bottom) in zip(nu, ratios, strict=True)]
         rows = [self._sigma_equation(effects.standardised, calibration.tau)]
         rows += [(misfit, 2 * effects.psi * effects.slope) for misfit in misfits[:1]]
         self._row_summands, self._row_slopes = map(np.array, zip(*rows, strict=True))
@@ -169,7 +171,9 @@ class Jacobian:
             summands, slopes = sides.summands(*(each[self._free[t]] for each in maps))
             if misfits:
                 summands = np.vstack([summands, misfits[1 + t]])
-                slopes = np.vstack([slopes, 2 * effects.penalise(effects.force)[None, place]])
+                slopes = np.vstack(
+                    [slopes, 2 * effects.penalise(effects.penalty_gradient)[None, place]]
+                )
             self._term_summands.append(summands)
             gradients.append(np.zeros((len(slopes), len(effects.unknowns))))
             gradients[-1][:, place] = slopes
@@ -180,7 +184,7 @@ class Jacobian:
         shrink: float,
         coordinates: list[Array],
         factors: list[Array],
-        noise: Array,
+        nu: Array,
         linearised: Linearised,
         calibration: Calibration,
     ) -> Array:
@@ -189,11 +193,13 @@ class Jacobian:
         unknowns = shrink * effects.unknowns
         standardised = problem.residuals(factors, effects.sigma * effects.unknowns)
         standardised *= shrink / effects.sigma
-        # The pulls are linearised, to agree with H at a kink.
+        # psi is linearised, to agree with H at a kink.
         psi = effects.psi + effects.slope * (standardised - effects.standardised)
-        force = effects.force + effects.penalise(unknowns - effects.unknowns)
-        score = problem.score(factors, psi) - force
-        pairs = zip(noise, lineariser.noise_ratios(linearised, psi, force), strict=True)
+        penalty_gradient = effects.penalty_gradient + effects.penalise(unknowns - effects.unknowns)
+        score = problem.score(factors, psi) - penalty_gradient
+        pairs = zip(
+            nu, lineariser.psi_variance_terms(linearised, psi, penalty_gradient), strict=True
+        )
         misfits = [top.sum() - each * bottom.sum() for each, (top, bottom) in pairs]
         values = [self._sigma_equation(standardised, calibration.tau)[0].sum(), *misfits[:1]]
         for t, (term, _) in enumerate(self._terms):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common.design import Array
-from .._derivatives.information import Information
+from .._design import Array
+from .._likelihood.information import Information
 from .satterthwaite import ModelDf
 
 

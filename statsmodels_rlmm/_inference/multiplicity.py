@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.stats.moment_helpers import cov2corr
 from statsmodels.stats.multitest import multipletests
 
-from .._common.design import Array
+from .._design import Array
 from .studentized_range import StudentizedMaximum, StudentizedRange
 
 METHODS = (

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from .._estimator.estimates import to_working
 from .._solver import COMPLEX_STEP, Factorization, blocks, cross_products, selected_inverse
 from .._solver.inverse_forms import InverseForms, assemble, block_diagonal

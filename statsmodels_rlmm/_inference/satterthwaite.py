@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._common.design import Array
-from .._derivatives.information import Information
+from .._design import Array
+from .._likelihood.information import Information
 
 # A variance that is linear in sigma**2 and in the terms' covariances.
 Linear = Callable[[float, Sequence[Array]], Array]
@@ -48,7 +48,7 @@ class ModelDf:
 
     transform: Array  # the user's fixed effects are this times the working ones
     fixed_cov: Array  # the classical covariance, in working coordinates
-    slopes: Array  # (shocks, p, p): its derivatives along parameters whose A is the identity
+    slopes: Array  # (parameters, p, p): its derivatives along parameters whose A is the identity
     scale_slopes: Array  # those of sigma**2
     covariance_slopes: tuple[Array, ...]  # and of each term's covariance, in the user's units
     most: int  # the degrees of freedom that there would be without random effects
@@ -58,10 +58,10 @@ class ModelDf:
         sample = information.sample
         covariances = information.fixed_cov.copy(), information.fixed_cov_slopes()
         variances = (
-            information.sigma**2 * information.shocks[:, -1],
+            information.sigma**2 * information.inverse_root[:, -1],
             information.covariance_slopes(),
         )
-        return cls(sample.problem.fixed_transform, *covariances, *variances, sample.dof)
+        return cls(sample.problem.fixed_transform, *covariances, *variances, int(sample.dof))
 
     def __call__(self, contrasts: Array) -> Array:
         working = contrasts @ self.transform
@@ -75,10 +75,10 @@ class ModelDf:
             return 1.0, float(min(df.max(), 2))
         return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
 
-    def with_noise(self, variance: Array, df: Array, noise: Array, noise_of: Linear) -> Array:
+    def with_residual(self, variance: Array, df: Array, noise: Array, noise_of: Linear) -> Array:
         """Return the df of `variance` plus `noise`, taking their errors as fully correlated."""
-        shocks = zip(self.scale_slopes, *self.covariance_slopes, strict=True)
-        slopes = np.array([noise_of(scale, covariances) for scale, *covariances in shocks])
+        changes = zip(self.scale_slopes, *self.covariance_slopes, strict=True)
+        slopes = np.array([noise_of(scale, covariances) for scale, *covariances in changes])
         error = variance * np.sqrt(2 / df) + np.linalg.norm(slopes, axis=0)
         return bounded_df(variance + noise, error[None], self.most)
 
@@ -108,7 +108,7 @@ def matched_df(variances: Array, gradients: Array, variance_cov: Array) -> Array
 
 
 def bounded_df(variances: Array, slopes: Array, most: int) -> Array:
-    """Return `matched_df` for slopes along the shocks of an `Information`.
+    """Return `matched_df` for slopes along an `Information.inverse_root`.
 
     A variance that is a positive quadratic form has between 1 and `most` degrees of freedom. The
     linear approximation goes lower where the data hardly identify it, and t then has no bounds.

@@ -6,17 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from .._common.design import Array, Design
-from .._common.messages import warn
-from .._derivatives.information import Information
-from .._derivatives.traces import Sample
+from .._design import Array, Design
 from .._estimator.consistency.linearisation import Lineariser
 from .._estimator.consistency.methods import lineariser_of
 from .._estimator.estimates import Estimates, fitted, to_working
 from .._estimator.method import Method
-from .._estimator.problem import Problem
 from .._estimator.rejection.absent import without_rows
 from .._estimator.weights import block_weight
+from .._likelihood.deviance import Sample
+from .._likelihood.information import Information
+from .._problem import Problem
+from .._utils.messages import warn
 from .cluster_sums import cluster_covariance, design_clusterings
 from .effects_jacobian import EffectsJacobian
 from .jacobian import Jacobian
@@ -102,7 +102,7 @@ class Solution:
     def sample(self) -> Sample:
         """The rows and the likelihood behind the model's account of the variances."""
         present = None if self.absent is None else ~self.absent
-        return Sample.of(self.problem, self.method.name != "ML", present)
+        return Sample(self.problem, self.method.name != "ML", present)
 
     @cached_property
     def information(self) -> Information:
@@ -136,9 +136,8 @@ class Solution:
 
     @cached_property
     def standardised(self) -> Array:
-        """The residuals times the root of their prior weights, over sigma."""
-        weights = 1 if self.design.weights is None else np.sqrt(self.design.weights)
-        return (self.design.endog - self.fitted) * weights / self.estimates.sigma
+        """The whitened residuals, over sigma."""
+        return self.design.residual.whiten(self.design.endog - self.fitted) / self.estimates.sigma
 
     @cached_property
     def row_weights(self) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import interpolate, special, stats
 
-from .._common.design import Array
+from .._design import Array
 from .._solver.blocks import chunks
 
 _WIDEST = 50.0  # a wider range of standard normal values has a probability below 1e-270

@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from .._common.design import Array
-from .._derivatives.profile import Profile, Targets
-from .._estimator.consistency.methods import lineariser_of
+from .._covariance.shapes import Patterned
+from .._design import Array
+from .._estimator.automatic import by_dasscore
 from .._estimator.estimates import Estimates, to_working
-from .._estimator.iteration.boundary import lift
-from .._estimator.iteration.solve import solve_robust
-from .._estimator.problem import ZeroScaleError, absorbed_terms
-from .._estimator.shapes import Patterned
+from .._likelihood.profile import Profile, Targets
+from .._problem import absorbed_terms
 from ..norms import efficiency
 from ..norms._kernel import Kernel
-from .component_values import component_values, is_correlation
+from .component_values import component_values, is_correlation, mean_moments, residual_share
 from .solution import Solution
-from .variance_shares import mean_moments, residual_share
 
 _CENTRE_TOL = 1e-4  # of the consistent estimates, which only place the intervals
 _UNKNOWN = 30  # the relative standard error of a variance on which there is no information
@@ -39,8 +35,8 @@ class VarianceLimits:
             _efficiency(norm, term.dim, norms.rejects)
             for norm, term in zip(norms.sigma_b, fit.problem.terms, strict=True)
         ]
-        self._by_shock = [*(by_term[d.term] for d in directions), _efficiency(norms.sigma_e, 1)]
-        self._origin = np.zeros(len(self._by_shock))
+        self._efficiencies = [*(by_term[d.term] for d in directions), _efficiency(norms.sigma_e, 1)]
+        self._origin = np.zeros(len(self._efficiencies))
 
     def components(self, alpha: float) -> Array:
         """Return the (rows, 2) limits of `component_values`' deviations and correlations."""
@@ -90,14 +86,14 @@ class VarianceLimits:
     def _variance_limits(self, function: Targets, estimates: Array, alpha: float) -> Array:
         usual, slopes = self._profile.targets(function, self._origin)
 
-        def tamed(scale: Array, covariances: list[Array]) -> Array:
+        def compressed(scale: Array, covariances: list[Array]) -> Array:
             """With few groups an upper limit is far away, while a lower one can be 0."""
             return np.log(1 + function(scale, covariances) / usual)
 
         known = np.where(estimates[:, None] == 0, [0, np.nan], np.nan)
         if absorbed_terms(self._fit.problem):
             known[np.linalg.norm(slopes, axis=0) > _UNKNOWN * usual] = 0, np.inf
-        shares = np.expm1(self._search(tamed, known, alpha))
+        shares = np.expm1(self._search(compressed, known, alpha))
         return _containing(np.where(shares < _AT_LIMIT, 0, shares) * usual[:, None], estimates)
 
     def _correlation_limits(self, vanishes: Array, estimates: Array, alpha: float) -> Array:
@@ -116,7 +112,7 @@ class VarianceLimits:
         """Fill in the `limits` that are NaN. A structure makes some targets the same."""
         values, slopes = self._profile.targets(function, self._origin)
         traits, shares = np.vstack([values, slopes]).T, np.square(slopes.T) + 1e-300
-        levels = special.chdtri(1, alpha) * (shares / self._by_shock).sum(1) / shares.sum(1)
+        levels = special.chdtri(1, alpha) * (shares / self._efficiencies).sum(1) / shares.sum(1)
         for index, side in zip(*np.nonzero(np.isnan(limits)), strict=True):
             first = np.argmax(np.abs(traits - traits[index]).max(1) < 1e-12)
             if first < index and np.isfinite(limits[first, side]):
@@ -134,14 +130,8 @@ def _consistent(fit: Solution) -> Estimates:
     """
     if fit.method.has_scores:
         return fit.estimates
-    problem = fit.problem
-    method = replace(fit.method, name="DASscore", integration="accurate", tol=_CENTRE_TOL)
-    start = lift(problem, to_working(problem, fit.estimates))
-    try:
-        other = solve_robust(lineariser_of(problem, method), problem, start)
-    except (ZeroScaleError, np.linalg.LinAlgError):
-        return fit.estimates
-    return other if other.converged else fit.estimates
+    other = by_dasscore(fit.problem, fit.method, fit.estimates, _CENTRE_TOL)
+    return other if other and other.converged else fit.estimates
 
 
 def _efficiency(norm: Kernel, dim: int, rejects: bool = False) -> float:

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._common.compat import Refusals
-from .._common.design import Array
+from .._design import Array
 from .._estimator.estimates import Estimates
 from .._resampling.schemes import Parametric
 from .._spec.specification import Specification
 from .._spec.terms.groupings import Grouping
 from .._spec.terms.matrix_components import rows_by_group
+from .._utils.compat import Refusals
 from .fitting import FitMethods
 
 

@@ -11,7 +11,17 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.robust.norms import RobustNorm
 
-from .._common.options import (
+from .._estimator.automatic import MOST_DASTAU_ROWS
+from .._estimator.method import Method
+from .._estimator.starts.ransac import Ransac
+from .._fit.covariance import Covariance, choose_df, choose_sandwich
+from .._fit.foreign import as_fit
+from .._fit.running import Start, read_design_weights, run
+from .._results.results import RobustMixedLMResultsWrapper, wrap_results
+from .._solver.ordering import SOLVERS
+from .._spec.specification import Specification
+from .._utils.messages import warn
+from .._utils.options import (
     check_choice,
     check_count,
     check_flag,
@@ -19,16 +29,6 @@ from .._common.options import (
     check_keywords,
     check_rng,
 )
-from .._estimator.automatic import HERMITE_ROWS
-from .._estimator.method import Method
-from .._estimator.starts.ransac import Ransac
-from .._fit.covariance import Covariance, choose_sandwich
-from .._fit.df_choice import choose_df
-from .._fit.foreign import as_fit
-from .._fit.running import Start, read_design_weights, run
-from .._results.results import RobustMixedLMResultsWrapper, wrap_results
-from .._solver.ordering import SOLVERS
-from .._spec.specification import Specification
 from ..norms._settings import PerGroup, least_squares, resolve_norms
 
 
@@ -69,7 +69,8 @@ class FitMethods(Model):
             How the variance equations are made consistent. "DAStau" and its cheaper approximation
             "DASvar" are robustlmm's; they understate a variance when each group says little about
             its effect. "DASscore" is this package's own modification, which does not. "auto"
-            returns DAStau's fit unless the groups are that weak and DASscore's differs.
+            is DASscore beyond 10,000 rows. Up to there it returns DAStau's fit, unless the groups
+            are that weak and DASscore's differs.
         setting : {"RSEn", "RSEmm", "RSEa", "RSEhb"}
             The default norms. "RSEn" is smoothed Huber throughout. "RSEmm" rejects gross errors,
             in up to about 30% of the rows or groups, and fits the rest by DASscore. "RSEa" gives
@@ -87,8 +88,8 @@ class FitMethods(Model):
             Use the optimal bias-robust weight for the size of covariance blocks.
         integration : {"hermite", "accurate"}, optional
             DAStau's quadrature. "hermite" reproduces robustlmm, and inflates the residual
-            standard deviation by up to 2% when groups are long. It is the default, except that
-            "auto" takes "accurate" beyond 10,000 rows. DASscore is always accurate.
+            standard deviation by up to 2% when groups are long. It is the default. DASscore is
+            always accurate.
         start_params : results, array_like, "ransac", Ransac or "robust", optional
             An earlier fit of this model (by MixedLM too), values of the fixed effects, the RANSAC
             search, or an S-estimate of the fixed part. The default is REML. The start matters for
@@ -157,7 +158,8 @@ class FitMethods(Model):
         rng = check_rng(0 if rng is None else rng)
         weights = read_design_weights(spec, design_weights, rng)
         solver = check_choice("solver", solver, SOLVERS)
-        chosen = Method(method, norms, weights, size_obr, integration, *limits, solver=solver)
+        automatic = method == "auto"
+        chosen = Method(method, norms, weights, size_obr, integration, *limits, automatic, solver)
         fit = run(spec, chosen, start, rng, disp)
         return wrap_results(self, Covariance(fit, sandwich, df_method=df_method), use_t)
 
@@ -210,11 +212,12 @@ def _refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) ->
 
 def _read_integration(given: str | None, method: str, nobs: int) -> str:
     if given is None:
-        accurate = method == "DASscore" or (method == "auto" and nobs > HERMITE_ROWS)
-        return "accurate" if accurate else "hermite"
+        return "accurate" if method == "DASscore" else "hermite"
     check_choice("integration", given, ("hermite", "accurate"))
     if (method, given) in (("DASvar", "accurate"), ("DASscore", "hermite")):
         raise ValueError(f"integration has no effect with {method!r}; use method='DAStau'.")
+    if (method, given) == ("auto", "hermite") and nobs > MOST_DASTAU_ROWS:
+        warn("integration has no effect on DASscore, the default here; add method='DAStau'.")
     return given
 
 

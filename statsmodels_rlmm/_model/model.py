@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import patsy
 
-from .._common.design import Array
-from .._common.sparse_matrix import SparseMatrix
+from .._design import Array
 from .._spec.formula.namespace import capture
 from .._spec.model_data import model_data
 from .._spec.sources.from_arrays import from_arrays
 from .._spec.sources.from_formula import from_formula
 from .._spec.sources.from_mixedlm import from_mixedlm, warn_of_constraints
 from .._spec.specification import Specification
+from .._utils.sparse_matrix import SparseMatrix
 from .conventions import Conventions, SameModel
 
 
@@ -107,7 +107,7 @@ class RobustMixedLM(Conventions):
             del self.exog, self.data.exog
         self.nobs = spec.nobs
         self.k_fe = len(spec.exog_names)
-        self.weights = spec.design.weights if spec.has_data else None
+        self.weights = spec.design.residual.weights if spec.has_data else None
         self.offset = spec.design.offset if spec.has_data else None
         if spec.fixed_formula is not None:
             self.formula = spec.fixed_formula

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._common.design import Array
-from .._common.parallel import run_batches
+from .._design import Array
+from .._utils.parallel import run_batches
 from .outcomes import Outcome, Outcomes
 from .refits import Refitter
 

@@ -1,8 +1,8 @@
 """Robust fits of many responses at once, since the time of one small fit is all call overhead.
 
 The members of a `Stack` take their steps together, each by its own Broyden's method. Only ordinary
-roots are found. A member that nears the boundary, is slow, or has effects that can be read in two
-ways is left to `solve_robust`, whose rules decide such cases.
+roots are found. A member that nears the boundary, is slow, or may have a second root
+is left to `solve_robust`, whose rules decide such cases.
 """
 
 from __future__ import annotations
@@ -14,17 +14,19 @@ from typing import Any
 
 import numpy as np
 
-from .._common.design import Array
-from .._estimator.classical import maximise_likelihood
+from .._covariance.shapes import Unstructured
+from .._design import Array
 from .._estimator.consistency.methods import lineariser_of
 from .._estimator.consistency.quadrature import is_quasi_random
 from .._estimator.equations import ScaleEquation
-from .._estimator.estimates import Estimates, WorkingState, to_estimates
+from .._estimator.estimates import Estimates, to_estimates
 from .._estimator.iteration.boundary import lifted
+from .._estimator.iteration.broyden import damped_step, secant_update
 from .._estimator.iteration.effects import Effects
+from .._estimator.iteration.solve import SIGMA_FAR, SIGMA_NEAR
 from .._estimator.method import Method
-from .._estimator.problem import Problem, Response
-from .._estimator.shapes import Unstructured
+from .._likelihood.maximum import maximise_likelihood
+from .._problem import Problem, Response, WorkingState
 from .._solver import Factorization, blocks
 from .stack import FLAT, Stack, distinct_blocks
 
@@ -35,7 +37,6 @@ _MOST_STEPS = 40  # ordinary members need about ten
 _LEAST_SIGNAL = 0.3  # with less reliability, zero may attract DAStau and DASvar
 _LEAST_SCORE_SIGNAL = 0.05  # and DASscore's root may be on the boundary
 _REMOTE = 1e3  # times a response's spread; such a value leaves REML without significant digits
-_SIGMA_FAR, _SIGMA_NEAR = 0.7, 0.02  # as in the plain updates of a single fit
 _LONGEST = 0.25  # a longer accelerated step can pass a root
 _EFFECTS_STEPS = 2  # at each point; with one, their lag misleads Broyden's method
 _CAUTION = 0.002  # rules out negative curvature, which one member could deny to all
@@ -79,7 +80,7 @@ class _Members:
     factors: list[Array]
     effects: Array  # b and beta, which a change of the factors leaves as they are
     psi: Array  # as `Effects` predicted it
-    force: Array
+    penalty_gradient: Array
     ratios: list[Array]  # DAStau's T, as in a `Calibration`
     plain: Array  # who still takes plain updates
     jacobian: Array  # of the update, in log sigma and the terms' N, where U becomes U (I + N)
@@ -115,7 +116,7 @@ def fit_together(problem: Problem, method: Method, responses: Array) -> dict[int
         members = members.take(sound & ~done)
     if found and method.has_several_roots(problem):
         states = [state for state, _ in found.values()]
-        is_sole = _has_one_reading(problem, method, response.values[list(found)], states)
+        is_sole = _root_is_unique(problem, method, response.values[list(found)], states)
         found = {number: found[number] for number in np.compress(is_sole, list(found)).tolist()}
     return {number: estimates for number, (_, estimates) in found.items()}
 
@@ -123,8 +124,8 @@ def fit_together(problem: Problem, method: Method, responses: Array) -> dict[int
 def _start(problem: Problem, response: Response) -> _Members:
     """Start from REML, as a single fit does."""
     fit = maximise_likelihood(problem, response, True, None, 30, 1e-6 * problem.layout.nobs)
-    is_tame = np.abs(response.values).max(1) < _REMOTE * response.spread
-    numbers = np.flatnonzero(is_tame & ~fit.zero_scale)
+    is_moderate = np.abs(response.values).max(1) < _REMOTE * response.spread
+    numbers = np.flatnonzero(is_moderate & ~fit.zero_scale)
     factors, count = [factor[numbers] for factor in fit.factors], len(numbers)
     effects = problem.layout.scale(factors, fit.unknowns[numbers])
     for t, term in enumerate(problem.terms):
@@ -140,7 +141,7 @@ def _start(problem: Problem, response: Response) -> _Members:
         factors,
         effects,
         psi=np.zeros_like(values),
-        force=np.zeros_like(effects),
+        penalty_gradient=np.zeros_like(effects),
         ratios=ratios,
         plain=np.ones(count, bool),
         jacobian=np.zeros((count, size, size)),
@@ -155,7 +156,7 @@ class _Point:
     Attributes
     ----------
     update, rates : ndarray
-        As in `Update`, for each member.
+        As in `Evaluation`, for each member.
     lag : ndarray
         The last change of each member's residuals and T.
     reliability : ndarray
@@ -180,7 +181,7 @@ class _Point:
         scale = ScaleEquation(method.norms.sigma_e, stack.by_member(effects.residuals) / tau, mass)
         sigma_step = ScaleEquation.step(scale.sides(), ~members.plain)
         spherical = stack.join(effects.unknowns[stack.places] / np.exp(sigma_step)[:, None])
-        observed = stack.observed(lineariser, linearised, effects.psi, effects.force)
+        observed = stack.observed(lineariser, linearised, effects.psi, effects.penalty_gradient)
         updates, rates, reliability = [sigma_step[:, None]], [np.ones_like(sigma)], []
         for t, term in enumerate(problem.terms):
             own = spherical[stack.terms[t].positions]
@@ -200,16 +201,21 @@ class _Point:
         members, stack, layout = self._members, self._stack, self._problem.layout
         unit = members.sigma[:, None] * np.where(np.arange(layout.size) < layout.n_random, 1, FLAT)
         start = layout.scale([np.linalg.inv(u) for u in members.factors], members.effects) / unit
-        effects = Effects(stack, self._lineariser.method, stack.identities, stack.join(start))
-        effects.psi, effects.force = members.psi.ravel(), stack.join(members.force)
+        effects = Effects.at(stack, self._lineariser.method, stack.identities, stack.join(start))
+        gradient = stack.join(members.penalty_gradient)
+        effects = replace(effects, psi=members.psi.ravel(), penalty_gradient=gradient)
         for _ in range(_EFFECTS_STEPS):
             # Without a prediction a step is reweighted least squares, which keeps to its root.
             stack.by_member(effects.psi)[members.plain] = 0
-            effects.force[stack.places[members.plain]] = 0
-            moved = _step(stack, effects)
-        self.lag, self._unknowns = moved, effects.unknowns[stack.places] * unit
+            effects.penalty_gradient[stack.places[members.plain]] = 0
+            before, effects = effects.residuals, _step(stack, effects)
+        self.lag = np.abs(stack.by_member(effects.residuals - before)).max(1)
+        self._unknowns = effects.unknowns[stack.places] * unit
         members.effects = layout.scale(members.factors, self._unknowns)
-        members.psi, members.force = stack.by_member(effects.psi), effects.force[stack.places]
+        members.psi, members.penalty_gradient = (
+            stack.by_member(effects.psi),
+            effects.penalty_gradient[stack.places],
+        )
         return effects
 
     def outcome(self, k: int, centre: Array, n_iter: int) -> tuple[WorkingState, Estimates]:
@@ -231,27 +237,21 @@ def _diagonal(matrices: Array) -> Array:
     return np.einsum("bii->bi", matrices)
 
 
-def _step(stack: Stack, effects: Effects) -> Array:
-    """Take a step that no other member affects; return how far each one's residuals move."""
-    effects.distance, effects.caution, before = 0.0, _CAUTION, effects.residuals
-    effects.step(stack.identities, 1.0)
-    return np.abs(stack.by_member(effects.residuals - before)).max(1)
+def _step(stack: Stack, effects: Effects) -> Effects:
+    """Take a step that no other member affects."""
+    return replace(effects, distance=0.0).step(stack.identities, 1.0, _CAUTION)
 
 
 def _accelerate(members: _Members, update: Array, rates: Array) -> None:
     """Set each member's step: the plain update until sigma has settled, and then Broyden's."""
-    step, identity, plain = members.step, np.eye(update.shape[1]), members.plain
-    miss = update - members.update - np.einsum("bij,bj->bi", members.jacobian, step)
-    dual = step / (np.square(step).sum(1, keepdims=True) + 1e-24)
-    jacobian = members.jacobian + miss[:, :, None] * dual[:, None]
+    identity, plain = np.eye(update.shape[1]), members.plain
+    jacobian = secant_update(members.jacobian, members.step, update - members.update)
     jacobian[plain] = -np.maximum(rates[plain, None], _LEAST_SCORE_SIGNAL) * identity
-    # The damping leaves a repelling root rather than approach it.
-    damping = np.maximum(2 * np.linalg.eigvals(jacobian).real.max(1), 0) + 1e-6
-    step = np.linalg.solve(damping[:, None, None] * identity - jacobian, update[..., None])[..., 0]
+    step = damped_step(jacobian, update)
     step /= np.maximum(np.abs(step).max(1, keepdims=True) / _LONGEST, 1)
-    members.plain = plain = plain & (np.abs(update[:, 0]) > _SIGMA_NEAR)
+    members.plain = plain = plain & (np.abs(update[:, 0]) > SIGMA_NEAR)
     step[plain] = update[plain]
-    step[np.abs(update[:, 0]) > _SIGMA_FAR, 1:] = 0
+    step[np.abs(update[:, 0]) > SIGMA_FAR, 1:] = 0
     members.jacobian, members.update, members.step = jacobian, update, step
 
 
@@ -264,13 +264,12 @@ def _move(problem: Problem, members: _Members) -> None:
         members.factors[t] = members.factors[t] @ change
 
 
-def _has_one_reading(
+def _root_is_unique(
     problem: Problem, method: Method, values: Array, states: list[WorkingState]
 ) -> Array:
     """Say whose effects are found again both from zero and from least squares.
 
-    Wild rows can be read as outlying rows or as an outlying group. These two starts favour one
-    reading each.
+    Wild rows can be outlying rows or an outlying group. These two starts favour one root each.
     """
     layout, sigma = problem.layout, np.array([[state.sigma] for state in states])
     factors = [np.array(each) for each in zip(*(state.factors for state in states), strict=True)]
@@ -284,8 +283,8 @@ def _has_one_reading(
     loose = Factorization(stack.layout, stack.gram, stack.identities, penalties)
     gaps = []
     for start in (stack.join(unknowns), loose.solve(stack.layout.project(stack.values))):
-        effects = Effects(stack, method, stack.identities, start)
+        effects = Effects.at(stack, method, stack.identities, start)
         for _ in range(_TRIAL_STEPS):
-            _step(stack, effects)
+            effects = _step(stack, effects)
         gaps.append(np.abs(stack.by_member(effects.residuals - residuals)).max(1))
     return np.max(gaps, axis=0) < _SAME_ROOT

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._common.design import Array
-from .._common.messages import warn
+from .._design import Array
+from .._utils.messages import warn
 
 INTERIOR, BOUNDARY, UNCONVERGED, FAILED = STATUSES = "interior", "boundary", "unconverged", "failed"
 _HEAVY_LOSS = 0.05

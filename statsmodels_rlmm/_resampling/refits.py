@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._common.design import Array
-from .._estimator.classical import maximise_likelihood
+from .._design import Array
+from .._estimator.automatic import Choice, candidates, choose, fit_by_rule, is_reliable
 from .._estimator.consistency.methods import lineariser_of
 from .._estimator.estimate import estimate
 from .._estimator.estimates import Estimates, on_boundary
 from .._estimator.method import Method
-from .._estimator.problem import CollinearError, Problem, Response, ZeroScaleError
 from .._estimator.starts.ransac import Ransac
 from .._estimator.starts.subsamples import null_directions
 from .._inference.component_values import component_values
+from .._likelihood.maximum import maximise_likelihood
+from .._problem import CollinearError, Problem, Response, ZeroScaleError
 from .lockstep import batch_size, fit_together
 from .outcomes import BOUNDARY, FAILED, INTERIOR, UNCONVERGED, Outcome
 
@@ -76,20 +78,38 @@ class Refitter:
 
     def estimates(self, responses: Array, generators: Generators) -> Iterator[Estimates | None]:
         """Fit each row of `responses`, giving None for one that breaks down."""
-        lineariser = lineariser_of(self.problem, self.method)
-        found: dict[int, Estimates] = {}
-        if self._together:
-            with suppress(*_BREAKDOWNS):
-                found = fit_together(self.problem, self.method, responses)
-        for k, (endog, generator) in enumerate(zip(responses, generators, strict=True)):
-            if k in found:
-                yield found[k]
-                continue
+        methods = candidates(self.problem, self.method)
+        linearisers = {method.name: lineariser_of(self.problem, method) for method in methods}
+        found = self._estimates_together(methods, responses)
+
+        def fit(k: int, method: Method) -> Choice:
+            if (known := found.get((method.name, k))) is not None:
+                return Choice(method, known)
+            problem, rng = self.problem.with_endog(responses[k]), generators[k]
+            return Choice(method, *estimate(linearisers[method.name], problem, self.start, rng))
+
+        for k in range(len(responses)):
             try:
-                yield estimate(lineariser, self.problem.with_endog(endog), self.start, generator)[0]
+                yield choose(methods, partial(fit, k)).estimates
             except _BREAKDOWNS:
-                lineariser = lineariser_of(self.problem, self.method)
+                linearisers = {each.name: lineariser_of(self.problem, each) for each in methods}
                 yield None
+
+    def _estimates_together(
+        self, methods: Sequence[Method], responses: Array
+    ) -> dict[tuple[str, int], Estimates]:
+        """Return the fits that can be made in lockstep, by method and row of `responses`."""
+        found: dict[tuple[str, int], Estimates] = {}
+        rows = list(range(len(responses)))
+        for method in methods:
+            if rows and self.start is None and batch_size(self.problem, method):
+                with suppress(*_BREAKDOWNS):
+                    fits = fit_together(self.problem, method, responses[rows])
+                    found |= {(method.name, rows[k]): each for k, each in fits.items()}
+                    rows = [
+                        j for k, j in enumerate(rows) if not (k in fits and is_reliable(fits[k]))
+                    ]
+        return found
 
     def subset_estimates(self, rows: Array) -> Estimates | None:
         """Fit the design's own response on a mask of the rows, giving None if that breaks down."""
@@ -97,8 +117,7 @@ class Refitter:
         method = replace(self.method, design_weights=None if eta is None else eta[rows])
         try:
             problem = Problem(self.problem.design.take(rows), self.problem.layout.solver)
-            rng = np.random.default_rng(0)
-            return estimate(lineariser_of(problem, method), problem, self.start, rng)[0]
+            return fit_by_rule(problem, method, self.start, np.random.default_rng(0)).estimates
         except _BREAKDOWNS:
             return None
 

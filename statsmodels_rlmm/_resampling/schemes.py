@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._common.design import Array, Design
-from .._common.parallel import draw_entropy, generators
+from .._design import Array, Design
 from .._estimator.estimates import Estimates, random_part
-from .._estimator.problem import Problem
+from .._problem import Problem
+from .._utils.parallel import draw_entropy, generators
 
 _BATCH_ELEMENTS = 1_000_000  # of responses drawn at once, to bound the temporary arrays
 _ROOT5 = np.sqrt(5)
@@ -53,9 +53,7 @@ class Parametric:
 
         pairs = zip(design.terms, estimates.factors, strict=True)
         effects = [normal(term.n_blocks, term.dim) @ factor.T for term, factor in pairs]
-        errors = normal(design.nobs)
-        if design.weights is not None:
-            errors /= np.sqrt(design.weights)
+        errors = design.residual.colour(normal(design.nobs))
         noise = estimates.sigma * (random_part(design, effects) + errors)
         return population_mean(design, estimates.fixed) + noise
 

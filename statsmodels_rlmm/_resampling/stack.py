@@ -12,14 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._common.design import Array, Part
+from .._covariance.shapes import Unstructured
+from .._design import Array, Part
 from .._estimator.consistency.block_ratios import BlockMoments, BlockSolver
 from .._estimator.consistency.linearisation import Linearised, Lineariser
 from .._estimator.consistency.methods import DAStau, lineariser_of
 from .._estimator.equations import TermEquation
 from .._estimator.method import Method
-from .._estimator.problem import Problem, WorkingTerm
-from .._estimator.shapes import Unstructured
+from .._problem import Problem, WorkingTerm
 from .._solver import Layout, cross_products
 from ..norms._settings import least_squares
 
@@ -42,7 +42,7 @@ class Stack(Problem):
         members, parts = np.arange(self.count)[:, None], []
         for given, term, factor in zip(problem.design.terms, problem.terms, factors, strict=True):
             (part,) = given.parts
-            rows = problem.weigh(part.values.T).T @ (term.transform @ factor)
+            rows = problem.whiten(part.values.T).T @ (term.transform @ factor)
             codes = (members * part.n_levels + part.codes).ravel()
             parts.append(Part(codes, rows.reshape(-1, term.dim), self.count * part.n_levels))
         exog = np.tile(FLAT * own.exog, (self.count, 1))
@@ -85,25 +85,25 @@ class Stack(Problem):
         return lineariser_of(self, self.method(own))
 
     def observed(
-        self, lineariser: Lineariser, linearised: Linearised, psi: Array, force: Array
+        self, lineariser: Lineariser, linearised: Linearised, psi: Array, penalty_gradient: Array
     ) -> Linearised:
         """Return the linearisation for each member's observed variances, if the method uses any.
 
         T is linear in these, so it is found for each of them alone.
         """
         whole = replace(linearised, dof=self.layout.nobs)
-        ratios = lineariser.noise_ratios(whole, psi, force)
+        ratios = lineariser.psi_variance_terms(whole, psi, penalty_gradient)
         if not ratios:
             return linearised
         sums = np.array([self.by_member(np.array(pair)).sum(-1).T for pair in ratios])
         tops, bottoms = sums[:, 0], sums[:, 1]
         bottoms[0] *= 1 - bottoms[1:].sum(0) * self.count / self.layout.nobs  # by its own dof
-        noise = tops[:-1] / np.maximum(bottoms[:-1], 1e-12)  # the fixed effects have none
-        units = np.diag(np.append(np.ones(len(noise)), 0))
-        *alone, base = (lineariser.with_noise(linearised, unit).terms for unit in units)
+        nu = tops[:-1] / np.maximum(bottoms[:-1], 1e-12)  # the fixed effects have none
+        units = np.diag(np.append(np.ones(len(nu)), 0))
+        *alone, base = (lineariser.with_psi_variances(linearised, unit).terms for unit in units)
         terms = []
         for t, moments in enumerate(base):
-            sizes = noise.repeat(moments.variance.shape[-1] // self.count, axis=1)
+            sizes = nu.repeat(moments.variance.shape[-1] // self.count, axis=1)
             slopes = np.array([each[t].variance for each in alone]) - moments.variance
             variance = moments.variance + np.einsum("aijk,ak->ijk", slopes, sizes)
             terms.append(replace(moments, variance=variance))

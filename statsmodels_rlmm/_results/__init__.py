@@ -1,1 +1,1 @@
-"""What users get back, with labels. The results class has one file for each subject."""
+"""What users get back, with labels. The results class has a folder for each subject."""

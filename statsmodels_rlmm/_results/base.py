@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._common.compat import Refusals
-from .._common.design import Array
-from .._common.options import check_choice
-from .._estimator.shapes import shape_of
+from .._covariance.shapes import shape_of
+from .._design import Array
 from .._fit.components import component_table
 from .._fit.covariance import Covariance
 from .._solver import NeedsExactSolverError
-from .ransac_diagnostics import RansacDiagnostics
+from .._utils.compat import Refusals
+from .._utils.options import check_choice
+from .diagnostics.ransac_diagnostics import RansacDiagnostics
 
 
 class BaseResults(Refusals, LikelihoodModelResults):

@@ -11,17 +11,18 @@ import pandas as pd
 from scipy.linalg import block_diag
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._common.design import Array
-from .._common.messages import listing, warn
-from .._common.options import check_choice
-from .._derivatives.likelihood import Likelihood
-from .._derivatives.parameters import TermParameters
-from .._derivatives.traces import Direction
+from .._covariance.shapes import TermParameters
+from .._design import Array
+from .._estimator.estimates import to_working
 from .._fit.components import component_name
 from .._fit.foreign import as_fit
 from .._fit.record import Fit
 from .._inference.cluster_sums import totals
+from .._likelihood.contributions import Contributions
+from .._likelihood.traces import Direction
 from .._spec.terms.groupings import Grouping
+from .._utils.messages import listing, warn
+from .._utils.options import check_choice
 
 _KINDS = ("expected", "observed")
 
@@ -120,7 +121,8 @@ class MixedLMDerivatives:
         self._slopes = block_diag(*blocks)
         self._undo = block_diag(*map(np.linalg.inv, blocks))
         directions = [Direction(t, change) for t, own in enumerate(changes) for change in own]
-        self._likelihood = Likelihood(problem, fit.estimates, directions, self._method == "REML")
+        state = to_working(problem, replace(fit.estimates, spherical=()))
+        self._likelihood = Contributions(problem, state, directions, self._method == "REML")
 
     @property
     def params(self) -> pd.Series:

@@ -12,19 +12,18 @@ import numpy as np
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from .._common.options import check_flag
-from .._fit.covariance import Covariance, choose_sandwich
-from .._fit.df_choice import choose_df
+from .._fit.covariance import Covariance, choose_df, choose_sandwich
 from .._fit.record import Fit
-from .._report.render import Summary
-from .anova.model_tests import ModelTestMethods
-from .diagnostics import DiagnosticMethods
-from .hypotheses import HypothesisMethods
-from .marginal import MarginalMethods
-from .panels import PanelMethods
-from .plotting import PlotMethods
-from .prediction import PredictionMethods
-from .resampling import ResamplingMethods
+from .._utils.options import check_flag
+from .diagnostics.diagnostics import DiagnosticMethods
+from .diagnostics.plotting import PlotMethods
+from .hypothesis_tests.hypotheses import HypothesisMethods
+from .hypothesis_tests.model_tests import ModelTestMethods
+from .hypothesis_tests.panels import PanelMethods
+from .means.marginal import MarginalMethods
+from .prediction.prediction import PredictionMethods
+from .render import Summary
+from .simulation.resampling import ResamplingMethods
 from .summary import summarise, weight_rows
 from .variance_intervals import VarianceIntervalMethods
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._common.design import Array
+from .._design import Array
 from .._fit.covariance import Sandwich
 from .._fit.gross_errors import gross_error_warnings, rejection_notes
 from .._fit.record import Fit
-from .._fit.running import doubts, remarks
-from .._report.render import Summary, decimals
+from .._fit.running import convergence_warnings, method_notes
 from .._spec.terms.block_terms import BlockLabels
 from ..norms._settings import SETTINGS, NormSet, resolve_norms
+from .render import Summary, decimals
 
 if TYPE_CHECKING:
     from .results import RobustMixedLMResults
@@ -175,8 +175,8 @@ def _variances(results: RobustMixedLMResults, names: Sequence[str] | None) -> pd
 
 def _notes(results: RobustMixedLMResults) -> list[str]:
     fit = results._fit
-    notes = [f"Warning: {doubt}" for doubt in doubts(fit) + gross_error_warnings(fit)]
-    notes += rejection_notes(fit) + remarks(fit)
+    notes = [f"Warning: {doubt}" for doubt in convergence_warnings(fit) + gross_error_warnings(fit)]
+    notes += rejection_notes(fit) + method_notes(fit)
     if results.singular:
         notes.append("The fit is singular: a variance is 0, or a correlation is at its limit.")
     for labels, term in zip(fit.spec.terms, fit.spec.design.terms, strict=True):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._common.design import Array
-from .._common.messages import listing, warn
-from .._common.options import check_fraction
+from .._design import Array
 from .._fit.components import component_names
 from .._inference.variance_limits import VarianceLimits
+from .._utils.messages import listing, warn
+from .._utils.options import check_fraction
 from .base import BaseResults
 
 

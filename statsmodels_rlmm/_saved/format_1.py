@@ -15,19 +15,19 @@ from typing import Any
 
 import numpy as np
 
+from .._covariance.shapes import lower_factor
 from .._estimator.estimates import Estimates
 from .._estimator.method import Method
-from .._estimator.shapes import lower_factor
 from .._fit.record import Fit
 from .._model.model import RobustMixedLM, rlmm
-from .._results.anova.anova import anova
-from .._results.bootstrap import bootstrap, simulate
-from .._results.bootstrap_results import BootstrapResults
-from .._results.comparison import Comparison, compare
+from .._results.comparison.comparison import Comparison, compare
 from .._results.derivatives import MixedLMDerivatives, mixedlm_derivatives
-from .._results.effects_cov import EffectsCovariances
-from .._results.influence import RobustMixedLMInfluence
-from .._results.marginal_estimates import MarginalEstimates
+from .._results.diagnostics.influence import RobustMixedLMInfluence
+from .._results.hypothesis_tests.anova import anova
+from .._results.means.marginal_estimates import MarginalEstimates
+from .._results.prediction.effects_cov import EffectsCovariances
+from .._results.simulation.bootstrap import bootstrap, simulate
+from .._results.simulation.bootstrap_results import BootstrapResults
 from .._spec.data.rows import MissingValuesError
 from .._spec.formula.errors import FormulaError
 from .._spec.model_data import model_data
@@ -213,7 +213,7 @@ class _Rebuilder:
             return _build(name, {"rows": self(old["_rows"]), "codes": old["_codes"]})
         kind: Any = records.CLASSES[_RENAMED.get(name, name)]
         if dataclasses.is_dataclass(kind):
-            wanted = {*kind.__dataclass_fields__, *_RENAMED, "factors"} - {"table"}
+            wanted = {*kind.__dataclass_fields__, *_RENAMED, "factors", "weights"} - {"table"}
         else:  # Covariance, Problem or RowDeletion
             wanted = {"design"} if name == "Problem" else {"fit", "sandwich", "matrix"}
         wanted |= set(records.CACHES.get(name, ()))

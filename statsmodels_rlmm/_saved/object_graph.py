@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .._common.messages import warn
-from .._spec.formula.references import Reference
+from .._spec.formula.namespace import Reference
+from .._utils.messages import warn
 from . import records
 from .plain_values import BUILTIN, TYPES, Dispensable, tag_of
 from .user_objects import put_together, take_apart

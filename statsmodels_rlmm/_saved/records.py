@@ -9,11 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from .._common.design import Design, Part, Term
-from .._common.sparse_matrix import SparseMatrix
+from .._design import Design, Part, Residual, Term
 from .._estimator.estimates import Estimates
 from .._estimator.method import Method
-from .._estimator.problem import Problem
 from .._estimator.rejection.absent import Rejection
 from .._estimator.starts.ransac import Ransac, RansacRecord
 from .._fit.covariance import Covariance, Sandwich
@@ -24,25 +22,26 @@ from .._inference.kenward_roger import KenwardRoger
 from .._inference.satterthwaite import ModelDf, Satterthwaite
 from .._inference.solution import DF_RECORDS
 from .._model.model import RobustMixedLM
-from .._report.render import Summary
+from .._problem import Problem
 from .._resampling.intervals import Jackknife
 from .._resampling.outcomes import Outcomes
 from .._resampling.refits import Refitter
-from .._results.anova.anova_table import AnovaTable
-from .._results.bootstrap_results import BootstrapResults, Plan
-from .._results.compared_fits import Column
-from .._results.comparison import Comparison
+from .._results.comparison.compared_fits import Column
+from .._results.comparison.comparison import Comparison
 from .._results.derivatives import MixedLMDerivatives
-from .._results.effects_cov import EffectsCovariances
-from .._results.influence import RobustMixedLMInfluence
-from .._results.marginal_estimates import MarginalEstimates
-from .._results.panels import HausmanTest
-from .._results.prediction import PredictionResults
-from .._results.ransac_diagnostics import RansacDiagnostics
+from .._results.diagnostics.influence import RobustMixedLMInfluence
+from .._results.diagnostics.ransac_diagnostics import RansacDiagnostics
+from .._results.hypothesis_tests.anova_table import AnovaTable
+from .._results.hypothesis_tests.panels import HausmanTest
+from .._results.means.marginal_estimates import MarginalEstimates
+from .._results.prediction.effects_cov import EffectsCovariances
+from .._results.prediction.prediction import PredictionResults
+from .._results.render import Summary
 from .._results.results import OUTLAST_DATA, RobustMixedLMResults, RobustMixedLMResultsWrapper
+from .._results.simulation.bootstrap_results import BootstrapResults, Plan
 from .._spec.data.rows import Rows
 from .._spec.formula.expression import Expression
-from .._spec.formula.references import Reference
+from .._spec.formula.namespace import Reference
 from .._spec.model_data import DATA_CLASSES, ArrayData, model_data
 from .._spec.specification import Specification
 from .._spec.terms.basis import Basis, Coding
@@ -52,6 +51,7 @@ from .._spec.terms.effect_labels import EffectLabels
 from .._spec.terms.fixed import Fixed
 from .._spec.terms.groupings import Grouping
 from .._spec.terms.matrix_components import MatrixComponent
+from .._utils.sparse_matrix import SparseMatrix
 from ..norms import GGW, LQQ, Optimal, SmoothHuber, Squared
 from ..norms._adapter import Foreign
 from ..norms._redescending import MScale
@@ -67,7 +67,7 @@ _PUBLIC_RECORDS = (
     *(GGW, LQQ, MScale, Optimal, SmoothHuber, Squared),
 )
 _INNER_RECORDS = (
-    *(Basis, BlockLabels, CodedComponent, Coding, Design, EffectLabels, Fixed, Grouping),
+    *(Basis, BlockLabels, CodedComponent, Coding, EffectLabels, Fixed, Grouping),
     *(MatrixComponent, Part, Piece, Reference, Rows, Term),
     *(Covariance, Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),
     *(ClusterForms, Column, Jackknife, KenwardRoger, ModelDf, Outcomes, Plan, Refitter),
@@ -116,6 +116,15 @@ def _write_expression(expression: Expression) -> Fields:
     return fields
 
 
+def _write_design(design: Design) -> Fields:
+    fields = _fields(design)
+    return {"weights": fields.pop("residual").weights, **fields}
+
+
+def _read_design(weights: Any, **fields: Any) -> Design:
+    return Design(**fields, residual=Residual(weights))
+
+
 def _write_model(model: RobustMixedLM) -> Fields:
     subclass = None if type(model) is RobustMixedLM else type(model)
     return {"data": model.data, "subclass": subclass}
@@ -162,6 +171,7 @@ _RECORDS: dict[type, tuple[Callable[[Any], Fields], Callable[..., Any]]] = {
     RobustMixedLM: (_write_model, _read_model),
     ArrayData: (lambda x: {"spec": x.spec, "response": x.ynames}, _read_data),
     Specification: (lambda x: _fields(x) | {"table": None}, Specification),
+    Design: (_write_design, _read_design),
     Expression: (_write_expression, Expression),
     NormSet: (NormSet.state, lambda **state: NormSet.from_state(state)),
     SparseMatrix: (lambda x: {"stored": x.stored}, SparseMatrix),  # a design's has no mixing

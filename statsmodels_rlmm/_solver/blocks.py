@@ -6,13 +6,16 @@ so an imaginary perturbation carries a derivative through.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 
 _CACHE_ELEMENTS = 1 << 15
+# Values, rows and columns that broadcast against each other.
+Entries = tuple[Array, Array, Array]
 
 
 def chunks(length: int, width: int = 1, least: int = 1) -> Iterator[slice]:
@@ -118,3 +121,17 @@ class Segments:
     def spread(self, values: Array) -> Array:
         """Give every item its segment's value."""
         return values.take(self.codes, axis=-1)
+
+
+def assemble(entries: Sequence[Entries], shape: tuple[int, int]) -> sparse.csr_array:
+    """Build a sparse matrix; entries in the same place add up."""
+    if not entries:
+        return sparse.csr_array(shape)
+    flat = ([array.ravel() for array in np.broadcast_arrays(*each)] for each in entries)
+    values, rows, columns = map(np.concatenate, zip(*flat, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape)
+
+
+def block_diagonal(stacks: Sequence[tuple[Array, Array]], size: int) -> sparse.csr_array:
+    """Put stacks of (dim, dim, blocks) matrices at their (dim, blocks) places."""
+    return assemble([(stack, at[:, None], at[None]) for stack, at in stacks], (size, size))

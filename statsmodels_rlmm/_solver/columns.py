@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from .._common.design import Array
-from .._common.sparse_matrix import SparseMatrix, pays_to_be_sparse
+from .._design import Array
+from .._utils.sparse_matrix import SparseMatrix, pays_to_be_sparse
 
 _SPARSE_SHARE = 0.1  # of the rows; a column with more non-zero entries is treated as dense
 # The sparse columns are orthonormalised from their cross-products, which lose the square of their
@@ -38,23 +38,19 @@ def orthonormaliser(matrix: Array, lengths: Array | None = None) -> Array:
     return np.triu(np.linalg.inv(upper * np.sign(pivots)[:, None])) * np.sqrt(n)
 
 
-def orthonormal_columns(exog: Any, root_weights: Array | None) -> tuple[Any, Array]:
-    """Return ``W = diag(root_weights) exog T``, for which ``W'W = n I``, and T.
+def orthonormal_columns(exog: Any) -> tuple[Any, Array]:
+    """Return ``W = exog T``, for which ``W'W = n I``, and T.
 
     With many sparse columns W is a `SparseMatrix`. Otherwise T is upper triangular.
     """
-    if (split := split_columns(exog, root_weights)) and (found := _keeping_sparse(*split)):
+    if (split := split_columns(exog)) and (found := _keeping_sparse(*split)):
         return found
     columns = np.asarray(exog).T
-    if root_weights is not None:
-        columns = columns * root_weights
     transform = orthonormaliser(columns.T)
     return (transform.T @ columns).T, transform
 
 
-def split_columns(
-    exog: Any, root_weights: Array | None = None
-) -> tuple[sparse.csr_array, Array, Array] | None:
+def split_columns(exog: Any) -> tuple[sparse.csr_array, Array, Array] | None:
     """Return the sparse columns, the dense ones and the mask of the former, if that pays."""
     n, width = exog.shape
     if not pays_to_be_sparse(n, width):
@@ -71,9 +67,6 @@ def split_columns(
     if np.diff(dummies.indptr).max() ** 2 > dummies.shape[1]:  # the solver visits a row's pairs
         return None
     dense = dense.toarray() if sparse.issparse(dense) else dense
-    if root_weights is not None:
-        dummies.data = dummies.data * np.repeat(root_weights, np.diff(dummies.indptr))
-        dense = dense * root_weights[:, None]
     return dummies, dense, is_sparse
 
 

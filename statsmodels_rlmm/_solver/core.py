@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from .._common.design import Array
+from .._design import Array
 
 _SMALL = 100
 

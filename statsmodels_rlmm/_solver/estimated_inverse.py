@@ -22,9 +22,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from . import blocks
-from .assembly import block_diagonal
+from .blocks import block_diagonal
 from .factorization import Factorization
 from .iterative_core import IterativeCore
 from .layout import Layout

@@ -1,4 +1,4 @@
-"""Block elimination of ``Lambda' gram Lambda + penalty``."""
+"""The block LDL' factorisation of ``Lambda' gram Lambda + penalty``."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._common.design import Array
+from .._design import Array
 from . import blocks
 from .core import DenseCore
 from .gram import Gram
@@ -22,8 +22,8 @@ class Eliminated:
     factor: Array  # (..., dim, dim, 1): the parts' U on the diagonal
     inverse: Array  # inverses of the nodes' pivot blocks D
     pivots: Array
-    gain: Array  # D^-1 times the coupling to ancestors and X's dense columns
-    link_gain: Array | None  # D^-1 times the coupling to the linked columns
+    multiplier: Array  # D^-1 times the coupling to ancestors and X's dense columns
+    link_multiplier: Array | None  # D^-1 times the coupling to the linked columns
 
 
 class Factorization:
@@ -79,12 +79,14 @@ class Factorization:
         self.scale_core(core[..., None, :], transpose=False)
         for stage, done in zip(layout.stages[::-1], self.stages[::-1], strict=True):
             own = stage.view(solution)
-            own -= (core[..., None, None, linked:] @ self.fixed_columns(done.gain))[..., 0, :]
+            own -= (core[..., None, None, linked:] @ self.fixed_columns(done.multiplier))[..., 0, :]
             for ancestor in stage.ancestors:
                 above = ancestor.nodes.spread(layout.stages[ancestor.stage].view(outer))
-                own -= blocks.apply(done.gain[..., ancestor.columns, :], above)
-            if stage.links and done.link_gain is not None:
-                own -= stage.links.to_nodes(done.link_gain, core[..., None, :linked])[..., 0, :]
+                own -= blocks.apply(done.multiplier[..., ancestor.columns, :], above)
+            if stage.links and done.link_multiplier is not None:
+                own -= stage.links.to_nodes(done.link_multiplier, core[..., None, :linked])[
+                    ..., 0, :
+                ]
             if stage is not layout.stages[0]:
                 stage.view(outer)[...] = blocks.apply(done.factor, own)
         return layout.unmix(solution)
@@ -148,11 +150,15 @@ class Factorization:
                 own = own + blocks.apply(blocks.transpose(done.factor), stage.view(outer))
             stage.view(solution)[...] = blocks.apply(done.inverse, own)
             for ancestor in stage.ancestors:
-                passed = blocks.apply(blocks.transpose(done.gain[..., ancestor.columns, :]), own)
+                passed = blocks.apply(
+                    blocks.transpose(done.multiplier[..., ancestor.columns, :]), own
+                )
                 layout.stages[ancestor.stage].view(outer)[...] -= ancestor.nodes.sum(passed)
-            core[..., linked:] -= (self.fixed_columns(done.gain) @ own[..., None]).sum(-3)[..., 0]
-            if stage.links and done.link_gain is not None:
-                passed = stage.links.to_columns(done.link_gain, own[..., None, :])
+            core[..., linked:] -= (self.fixed_columns(done.multiplier) @ own[..., None]).sum(-3)[
+                ..., 0
+            ]
+            if stage.links and done.link_multiplier is not None:
+                passed = stage.links.to_columns(done.link_multiplier, own[..., None, :])
                 core[..., :linked] -= passed[..., 0, :]
         self.scale_core(core[..., None, :], transpose=True)
         core += rhs[..., layout.n_nested :]
@@ -181,25 +187,25 @@ class Factorization:
         coupling = scaled[..., stage.dim :, :]
         own = blocks.product(scaled[..., : stage.dim, :], factor) + penalty
         solved, pivots = blocks.invert(np.concatenate([own, coupling], axis=-2))
-        inverse, gain = solved[..., : stage.dim, :], solved[..., stage.dim :, :]
+        inverse, multiplier = solved[..., : stage.dim, :], solved[..., stage.dim :, :]
         for ancestor in stage.ancestors:
             left = blocks.transpose(coupling[..., ancestor.columns, :])
-            update = blocks.product(left, gain[..., ancestor.columns.start :, :])
+            update = blocks.product(left, multiplier[..., ancestor.columns.start :, :])
             rest.nested[ancestor.stage] = rest.nested[ancestor.stage] - ancestor.nodes.sum(update)
-        fixed_gain = self.fixed_columns(gain)
-        update = self.fixed_columns(coupling) @ fixed_gain.swapaxes(-1, -2)
+        fixed_multiplier = self.fixed_columns(multiplier)
+        update = self.fixed_columns(coupling) @ fixed_multiplier.swapaxes(-1, -2)
         border[..., n_linked:, :] -= update.sum(axis=-3)
         if stage.links is None:
-            return Eliminated(factor, inverse, pivots, gain, None)
+            return Eliminated(factor, inverse, pivots, multiplier, None)
 
         links = stage.links
         linked = blocks.apply(blocks.transpose(factor), rest.links[index])
-        link_gain = blocks.apply(links.nodes.spread(inverse), linked)
+        link_multiplier = blocks.apply(links.nodes.spread(inverse), linked)
         for ancestor in stage.ancestors:
             assert ancestor.links is not None
-            left = blocks.transpose(links.nodes.spread(gain[..., ancestor.columns, :]))
+            left = blocks.transpose(links.nodes.spread(multiplier[..., ancestor.columns, :]))
             update = ancestor.links.sum(blocks.apply(left, linked))
             rest.links[ancestor.stage] = rest.links[ancestor.stage] - update
-        couplings.append((links, linked, link_gain))
-        border[..., :n_linked, :] -= links.to_columns(linked, fixed_gain).swapaxes(-1, -2)
-        return Eliminated(factor, inverse, pivots, gain, link_gain)
+        couplings.append((links, linked, link_multiplier))
+        border[..., :n_linked, :] -= links.to_columns(linked, fixed_multiplier).swapaxes(-1, -2)
+        return Eliminated(factor, inverse, pivots, multiplier, link_multiplier)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from .blocks import chunks
 from .layout import Layout
 

@@ -1,4 +1,8 @@
-"""The entries of the inverse that lie on the pattern of the design."""
+"""The entries of the inverse on the design's pattern, by the recursion of Takahashi et al. (1973).
+
+With the block LDL' factorisation, a stage's part of the inverse is ``D^-1 + L' C L``, where L holds
+its multipliers and C is the inverse over all that is eliminated later.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common.design import Array
+from .._design import Array
 from . import blocks
+from .blocks import chunks
 from .estimated_inverse import estimate_inverse
 from .factorization import Factorization
 from .gram import Gram
@@ -96,33 +101,37 @@ def _invert_stage(system: Factorization, index: int, pattern: Gram, times: _Time
     layout, linked = system.layout, system.layout.n_linked
     border = layout.border(pattern.core)
     stage, done = layout.stages[index], system.stages[index]
-    gain, fixed_gain = done.gain, system.fixed_columns(done.gain)
-    # `cover` is the gain times the inverse over everything eliminated later.
-    cover = np.zeros(gain.shape, system.dtype)
-    fixed_cover = system.fixed_columns(cover)
-    fixed_cover += border[..., None, linked:, :] @ fixed_gain
+    multiplier, fixed_multiplier = done.multiplier, system.fixed_columns(done.multiplier)
+    # L' times the inverse of all that is eliminated later: minus this stage's off-diagonal part.
+    weighted = np.zeros(multiplier.shape, system.dtype)
+    fixed_weighted = system.fixed_columns(weighted)
+    fixed_weighted += border[..., None, linked:, :] @ fixed_multiplier
     for ancestor in stage.ancestors:
         place = ancestor.columns
         above = ancestor.nodes.spread(pattern.nested[ancestor.stage])
-        cover[..., place.start :, :] += blocks.product(gain[..., place, :], above)
+        weighted[..., place.start :, :] += blocks.product(multiplier[..., place, :], above)
         beyond = blocks.transpose(above[..., place.stop - place.start :, :])
-        cover[..., place, :] += blocks.product(gain[..., place.stop :, :], beyond)
+        weighted[..., place, :] += blocks.product(multiplier[..., place.stop :, :], beyond)
     own = done.inverse
-    if stage.links and done.link_gain is not None:
-        links, link_gain = stage.links, done.link_gain
+    if stage.links and done.link_multiplier is not None:
+        links, link_multiplier = stage.links, done.link_multiplier
         beside = border[..., :linked, :].swapaxes(-1, -2)
-        link_cover = times(links, link_gain) + links.sample(fixed_gain, beside)
-        fixed_cover += links.to_nodes(link_gain, beside)
+        link_weighted = times(links, link_multiplier) + links.sample(fixed_multiplier, beside)
+        fixed_weighted += links.to_nodes(link_multiplier, beside)
         for ancestor in stage.ancestors:
             assert ancestor.links is not None
             above = ancestor.links.spread(pattern.links[ancestor.stage])
-            link_cover += blocks.apply(links.nodes.spread(gain[..., ancestor.columns, :]), above)
-            cover[..., ancestor.columns, :] += links.nodes.sum(blocks.outer(link_gain, above))
-        own = own + links.nodes.sum(blocks.outer(link_cover, link_gain))
-        pattern.links[index] = -blocks.apply(done.factor, link_cover)
-    own = own + blocks.product(cover, blocks.transpose(gain))
+            link_weighted += blocks.apply(
+                links.nodes.spread(multiplier[..., ancestor.columns, :]), above
+            )
+            weighted[..., ancestor.columns, :] += links.nodes.sum(
+                blocks.outer(link_multiplier, above)
+            )
+        own = own + links.nodes.sum(blocks.outer(link_weighted, link_multiplier))
+        pattern.links[index] = -blocks.apply(done.factor, link_weighted)
+    own = own + blocks.product(weighted, blocks.transpose(multiplier))
     right = blocks.product(own, blocks.transpose(done.factor))
-    pattern.nested[index] = blocks.product(done.factor, np.concatenate([right, -cover], axis=-2))
+    pattern.nested[index] = blocks.product(done.factor, np.concatenate([right, -weighted], axis=-2))
     return own
 
 
@@ -150,3 +159,33 @@ def _row_forms(layout: Layout, pattern: Gram) -> Array:
             total += np.einsum("is,is->i", inner, values[part])
         forms[part] = total
     return forms
+
+
+def row_products(layout: Layout, matrix: Gram) -> list[Array]:
+    """Return, for each part, the (n, dim) entries of ``[Z, X] matrix`` at the blocks rows meet."""
+    border, width = np.ascontiguousarray(layout.border(matrix.core)), layout.rows.shape[1]
+    all_columns, all_values = layout.linked_rows()
+    n_nested = width - layout.n_dense
+    products = np.zeros((layout.nobs, n_nested + all_columns.shape[1]))
+    tables = [np.ascontiguousarray(entries.transpose(0, 2, 1)) for entries in matrix.nested]
+    for piece in chunks(layout.nobs, min(width, 16)):
+        rows, columns, values = layout.rows[piece], all_columns[piece], all_values[piece]
+        nested, linked = products[piece, :n_nested], products[piece, n_nested:]
+        for index, stage in enumerate(layout.stages):
+            coarser = stage.column + stage.dim
+            for j, own in enumerate(range(stage.column, coarser)):
+                entries = tables[index][j].take(stage.codes[piece], axis=0)
+                nested[:, own] += np.einsum("ij,ij->i", entries, rows[:, stage.column :])
+                above = entries[:, stage.dim : n_nested - stage.column]
+                nested[:, coarser:] += above * rows[:, own, None]
+                if stage.row_links is not None:
+                    entries = matrix.links[index][j][stage.row_links[piece]]
+                    nested[:, own] += np.einsum("ij,ij->i", entries, values)
+                    linked += entries * rows[:, own, None]
+        if layout.n_linked:
+            linked += matrix.linked_products(layout, piece)
+            linked += np.einsum("isj,ij->is", border.take(columns, axis=0), rows[:, n_nested:])
+    order = [*(j for stage in layout.stages for j in stage.parts), *layout.crossed]
+    ends = np.cumsum([layout.dims[j] for j in order])
+    by_part = dict(zip(order, np.split(products, ends, axis=1)[:-1], strict=True))
+    return [by_part[j] for j in range(len(order))]

@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from . import Factorization, Layout, blocks
-from .assembly import assemble, block_diagonal
+from .blocks import assemble, block_diagonal
 from .estimated_inverse import EstimatedInverse, estimate_inverse
 
 
@@ -44,14 +44,20 @@ class InverseForms:
             own, entries = place - stage.span.start, []
             for ancestor in stage.ancestors:
                 above = ancestor.nodes.spread(places[ancestor.stage])
-                entries.append((done.gain[:, ancestor.columns], own[:, None], above[None]))
-            if stage.links and done.link_gain is not None:
+                entries.append((done.multiplier[:, ancestor.columns], own[:, None], above[None]))
+            if stage.links and done.link_multiplier is not None:
                 columns = layout.n_nested + stage.links.columns.codes
-                entries.append((done.link_gain, stage.links.nodes.spread(own), columns))
-            gain = assemble(entries, (own.size, layout.size - layout.n_dense))
-            dense_gain = system.fixed_columns(done.gain).transpose(0, 2, 1).reshape(own.size, -1)
-            gains = gain[:, : layout.n_random] @ scaling, gain[:, layout.n_random :], dense_gain
-            self._stages.append((stage.span, *gains))
+                entries.append((done.link_multiplier, stage.links.nodes.spread(own), columns))
+            multiplier = assemble(entries, (own.size, layout.size - layout.n_dense))
+            dense_multiplier = (
+                system.fixed_columns(done.multiplier).transpose(0, 2, 1).reshape(own.size, -1)
+            )
+            multipliers = (
+                multiplier[:, : layout.n_random] @ scaling,
+                multiplier[:, layout.n_random :],
+                dense_multiplier,
+            )
+            self._stages.append((stage.span, *multipliers))
 
     @property
     def core(self) -> Array:
@@ -61,14 +67,14 @@ class InverseForms:
     def reduce(self, random: sparse.csr_array, fixed: Array) -> Reduced:
         """Eliminate vectors whose spherical and fixed entries are the rows of the arguments."""
         fixed = self.layout.unmix(fixed, transpose=True)
-        for span, gain, sparse_gain, dense_gain in self._stages:
+        for span, multiplier, sparse_multiplier, dense_multiplier in self._stages:
             own = random[:, span]
-            passed = own @ dense_gain
-            if sparse_gain.shape[1]:
-                passed = np.hstack([(own @ sparse_gain).toarray(), passed])
+            passed = own @ dense_multiplier
+            if sparse_multiplier.shape[1]:
+                passed = np.hstack([(own @ sparse_multiplier).toarray(), passed])
             fixed = fixed - passed
-            if gain.nnz:
-                random = random - own @ gain
+            if multiplier.nnz:
+                random = random - own @ multiplier
         split = self.layout.n_nested
         return Reduced(random[:, :split], random[:, split:], fixed)
 

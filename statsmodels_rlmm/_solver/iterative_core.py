@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from . import blocks
-from .assembly import block_diagonal
+from .blocks import block_diagonal
 from .gram import Gram
 from .layout import Layout
 from .links import Links

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array, Part
-from .._common.sparse_matrix import SparseMatrix
+from .._design import Array, Part
+from .._utils.sparse_matrix import SparseMatrix
 from .blocks import Segments
 from .links import Links
 from .ordering import choose_solver, parents, split_parts

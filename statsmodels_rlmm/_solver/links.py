@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._common.design import Array
+from .._design import Array
 from .blocks import Segments, chunks
 
 _PANEL_ELEMENTS = 1 << 20

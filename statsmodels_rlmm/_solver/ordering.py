@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._common.design import Array, Part
+from .._design import Array, Part
 
 MAX_CORE = 10_000  # for a dense core, whose time is cubic and memory quadratic in its size
 SOLVERS = ("auto", "exact", "iterative")

@@ -1,6 +1,6 @@
 """Sizes past which a specification is refused, before anything large is allocated."""
 
-from .._common.sparse_matrix import MAX_DENSE_ENTRIES
+from .._utils.sparse_matrix import MAX_DENSE_ENTRIES
 
 # Characters in a formula.
 MAX_FORMULA_LENGTH = 20_000

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from .._common.design import Design
+from .._design import Design, Part, Residual
 from .data.rows import Rows
 from .data.table import Table
 from .data.values import as_column, missing_rows, plain, response
+from .formula.expression import Expression
 from .new_data.new_rows import NewRows, new_rows
+from .terms.basis import Basis
 from .terms.effect_labels import EffectLabels, TermLabels
 from .terms.fixed import Fixed
 from .terms.groupings import Grouping
-from .without_rows import without_rows
+
+_PER_ROW = {
+    Design: ("endog", "exog", "offset"),
+    Residual: ("weights",),
+    Part: ("codes", "values"),
+    Grouping: ("codes",),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,3 +171,24 @@ class Specification:
         rows = replace(self.rows, index=self.rows.index[:0].copy(deep=True), positions=None)
         design, labels = without_rows((self.design, self.labels))
         return replace(self, design=design, labels=labels, rows=rows, variables=None, table=None)
+
+
+def without_rows(content: Any) -> Any:
+    """Copy records, with no rows in the arrays that have one entry per row."""
+    done: dict[int, Any] = {}
+
+    def strip(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(strip, value))
+        if isinstance(value, dict):
+            return {key: strip(item) for key, item in value.items()}
+        if not is_dataclass(value) or isinstance(value, (type, Basis, Expression)):
+            return value
+        if id(value) not in done:
+            values = {field.name: strip(getattr(value, field.name)) for field in fields(value)}
+            for name in _PER_ROW.get(type(value), ()):
+                values[name] = None if values[name] is None else values[name][:0].copy()
+            done[id(value)] = replace(value, **values)
+        return done[id(value)]
+
+    return strip(content)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from statsmodels.robust import norms as stock
 
-from .._common.design import Array
+from .._design import Array
 from ._base import Linear, Norm
 
 # Magnitudes at which a norm's behaviour is examined.

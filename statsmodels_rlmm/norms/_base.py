@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.robust.norms import RobustNorm
 
-from .._common.design import Array
+from .._design import Array
 from ._integrals import Function, antiderivative, smooth_pieces
 
 _CHUNK = 32768  # Elements per pass, so that the temporaries stay in the processor's cache.

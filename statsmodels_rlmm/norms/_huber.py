@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import boxcox
 
-from .._common.design import Array
+from .._design import Array
 from ._base import Norm, positive
 
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from .._common.design import Array
+from .._design import Array
 
 Function = Callable[[Array], Array]
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from statsmodels.robust.norms import HuberT, RobustNorm
 
-from .._common.design import Array
+from .._design import Array
 from ._adapter import PROBE, adapt
 from ._base import Norm, require_norm
 from ._families import describe, from_state, to_state

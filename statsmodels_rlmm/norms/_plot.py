@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from statsmodels.robust.norms import RobustNorm
 
-from .._common import canvas
+from .._utils import canvas
 from ._base import positive, require_norm
 from ._kernel import kernel
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy.special import gammainc
 
-from .._common.design import Array
+from .._design import Array
 from ._base import Norm, positive
 
 

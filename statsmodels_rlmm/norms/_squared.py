@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from statsmodels.robust.norms import RobustNorm
 
-from .._common.design import Array
+from .._design import Array
 from ._adapter import adapt
 from ._base import Norm, require_norm
 

@@ -5,8 +5,8 @@ from functools import cache
 import pytest
 
 from statsmodels_rlmm import anova, rlmm
-from statsmodels_rlmm._anova.nesting import RandomPart
-from statsmodels_rlmm._estimator.problem import Problem
+from statsmodels_rlmm._problem import Problem
+from statsmodels_rlmm._variance_tests.nesting import RandomPart
 
 from .support import classical, factorial
 

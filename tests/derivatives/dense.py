@@ -18,7 +18,9 @@ class DenseLikelihood:
                     for p in term.parts
                 )
                 self.slopes.append(half if i == j else half + half.T)
-        weights = np.ones(design.nobs) if design.weights is None else design.weights
+        weights = (
+            np.ones(design.nobs) if design.residual.weights is None else design.residual.weights
+        )
         self.slopes.append(np.diag(1 / weights))
 
     def _at(self, params):

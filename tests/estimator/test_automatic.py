@@ -1,4 +1,4 @@
-"""The default follows its rule, whatever shortcuts it takes, and says what it chose."""
+"""The default follows its rule, in refits too, and says what it chose."""
 
 import io
 import pickle
@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from threadpoolctl import threadpool_limits
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common import parallel
+from statsmodels_rlmm._utils import parallel
 
 from ..datasets import load
 from .support import panel, spreads
@@ -45,13 +45,25 @@ def test_small_data_follow_the_rule():
     assert set(chosen) == {("DASscore", False), ("DAStau", False), ("DAStau", True)}
 
 
-@pytest.mark.parametrize("icc", [0, 0.02, 0.08, 0.12, 0.135, 0.3])
-def test_large_data_follow_the_rule_with_accurate_integration(icc):
-    model = rlmm("y ~ 1 + (1|g)", weak(1, 1100, 10, icc))
-    results, expected = model.fit(), by_the_rule(model, integration="accurate")
-    assert results.converged
-    assert results.method == expected.method
-    assert_allclose(spreads(results), spreads(expected), atol=2e-5)
+@pytest.mark.parametrize("icc", [0.02, 0.3])
+def test_large_data_get_dasscore(icc):
+    model = rlmm("y ~ 1 + (1|g)", weak(1, 1001, 10, icc))
+    results = model.fit()
+    assert results.method == "DASscore"
+    assert_allclose(spreads(results), spreads(model.fit("DASscore")), rtol=1e-12)
+    assert "says little" not in str(results.summary())
+    with pytest.warns(ValueWarning, match="add method='DAStau'"):
+        model.fit(integration="hermite")
+
+
+def test_robust_replicates_are_default_fits():
+    data = weak(2, 20, 5, 0.35)
+    results = rlmm("y ~ 1 + (1|g)", data).fit()
+    assert results.method == "DAStau"
+    replicates = results.bootstrap(30, "parametric", "robust", rng=1).replicates
+    fresh = [rlmm("y ~ 1 + (1|g)", data.assign(y=y)).fit() for y in results.simulate(30, rng=1).T]
+    assert {each.method for each in fresh} == {"DAStau", "DASscore"}
+    assert_allclose(replicates.iloc[:, 1:], [spreads(each) for each in fresh], atol=2e-4)
 
 
 def test_reliability_of_one_balanced_factor():
@@ -65,7 +77,7 @@ def test_the_choice_is_explained_and_kept():
     assert results.method == "DASscore"
     assert "DASscore was chosen" in str(pickle.loads(pickle.dumps(results)).summary())
     strong = results.model.endog + 20 * (load("pastes")["batch"] > "D")
-    assert results.refit(strong).method == "DASscore"
+    assert results.refit(strong).method == "DAStau"
     assert "chosen" not in str(results.model.fit("DASscore").summary())
 
 
@@ -97,17 +109,9 @@ def test_a_long_fit_shows_its_progress_to_a_terminal(watched, monkeypatch):
 
 
 def test_a_converged_fit_stands_in_for_a_circling_one_with_a_warning():
-    """One of the nine groups swaps between two readings, and DASscore's variances with it."""
+    """One of the nine groups swaps between two roots, and DASscore's variances with it."""
     model = rlmm("y ~ x + t + (t|g)", load("circling"))
     with pytest.warns(ConvergenceWarning, match="so this is DAStau's fit.*rho_b=LeastSquares"):
         results = model.fit(maxiter=60)
     assert (results.method, results.converged) == ("DAStau", True)
     assert model.fit("DASscore", rho_b=LeastSquares()).converged
-
-
-@pytest.mark.parametrize(("slope", "wild"), [(0, 0), (0.2, 0.1), (0.4, 0), (0.55, 0)])
-def test_large_data_with_a_slope_follow_the_rule(slope, wild):
-    model = rlmm("y ~ x + (t||g)", panel(2, 1100, 10, (1, slope, 0), wild))
-    results, expected = model.fit(), by_the_rule(model, integration="accurate")
-    assert results.method == expected.method
-    assert_allclose(spreads(results), spreads(expected), atol=2e-5)

@@ -13,9 +13,9 @@ from statsmodels_rlmm import Ransac, norms, rlmm
 from statsmodels_rlmm._estimator import design_weights
 from statsmodels_rlmm._estimator.consistency.methods import lineariser_of
 from statsmodels_rlmm._estimator.method import Method
-from statsmodels_rlmm._estimator.problem import Problem
 from statsmodels_rlmm._estimator.starts import ransac, s_estimate
 from statsmodels_rlmm._estimator.starts.subsamples import cluster_subsamples
+from statsmodels_rlmm._problem import Problem
 from statsmodels_rlmm.norms._settings import resolve_norms
 
 from .. import oracle

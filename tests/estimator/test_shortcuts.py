@@ -56,7 +56,7 @@ def test_extra_steps_for_lagging_clusters_keep_the_root(random, monkeypatch):
     monkeypatch.setattr(local_steps, "_ROWS_FOR_A_STEP", 300)
     monkeypatch.setattr(local_steps, "_STANDS_OUT", 10)
     monkeypatch.setattr(local_steps, "_SHARE", 0.5)
-    monkeypatch.setattr(local_steps, "_solve_rows", lambda *given: calls.append(solve(*given)))
+    monkeypatch.setattr(local_steps, "_solve_rows", lambda *given: calls.append(1) or solve(*given))
     assert_allclose(spreads(model.fit("DASvar")), spreads(plain), atol=2e-4)
     assert calls
 

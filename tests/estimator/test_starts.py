@@ -9,8 +9,8 @@ from statsmodels.robust.norms import TukeyBiweight
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from statsmodels_rlmm import Ransac, norms, rlmm
-from statsmodels_rlmm._estimator.problem import Problem
 from statsmodels_rlmm._estimator.starts.subsamples import cluster_subsamples
+from statsmodels_rlmm._problem import Problem
 
 from ..datasets import load
 from .support import panel, spreads

@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels_rlmm import norms, rlmm
 from statsmodels_rlmm._estimator.consistency.methods import lineariser_of
 from statsmodels_rlmm._estimator.method import Method
-from statsmodels_rlmm._estimator.problem import Problem
+from statsmodels_rlmm._problem import Problem
 from statsmodels_rlmm.norms._settings import resolve_norms
 
 from .. import oracle

@@ -39,7 +39,11 @@ def deletion(results, labels):
 def dense(results):
     """Return X, V and y with rows scaled by their prior weights; V is relative to the scale."""
     design, factors = results._fit.design, results._fit.estimates.factors
-    root = np.ones(design.nobs) if design.weights is None else np.sqrt(design.weights)
+    root = (
+        np.ones(design.nobs)
+        if design.residual.weights is None
+        else np.sqrt(design.residual.weights)
+    )
     marginal = np.eye(design.nobs)
     for term, factor in zip(design.terms, factors, strict=True):
         for part in term.parts:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from matplotlib import cbook
 from matplotlib.text import Text
 
-from statsmodels_rlmm._common import canvas
+from statsmodels_rlmm._utils import canvas
 
 
 def test_thinning_keeps_low_weights_and_extremes_and_covers_the_rest():

@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from statsmodels.robust.norms import HuberT
 
 from statsmodels_rlmm import norms
-from statsmodels_rlmm._report.forest import plot_forest
-from statsmodels_rlmm._report.histograms import plot_bootstrap
+from statsmodels_rlmm._plots.forest import plot_forest
+from statsmodels_rlmm._plots.histograms import plot_bootstrap
 
 
 def test_norms():

@@ -9,7 +9,7 @@ from scipy import integrate, linalg, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import RobustMixedLM, anova, norms, rlmm
-from statsmodels_rlmm._results.anova import variances
+from statsmodels_rlmm._results.hypothesis_tests import variances
 
 from ..datasets import load
 from .support import panel, robust

@@ -9,8 +9,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common import parallel
-from statsmodels_rlmm._common.parallel import replicate
+from statsmodels_rlmm._utils import parallel
+from statsmodels_rlmm._utils.parallel import replicate
 
 from .support import panel, robust
 

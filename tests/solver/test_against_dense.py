@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from statsmodels_rlmm._common.design import Part
-from statsmodels_rlmm._common.sparse_matrix import SparseMatrix
+from statsmodels_rlmm._design import Part
 from statsmodels_rlmm._solver import (
     COMPLEX_STEP,
     CoreTooLargeError,
@@ -18,6 +17,7 @@ from statsmodels_rlmm._solver import (
     selected_inverse,
 )
 from statsmodels_rlmm._solver.inverse_forms import InverseForms
+from statsmodels_rlmm._utils.sparse_matrix import SparseMatrix
 
 FACTORS = ["fine", "fine_relabelled", "middle", "top", "one", "item", "rater"]
 

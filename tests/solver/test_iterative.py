@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._common.design import Part
+from statsmodels_rlmm._design import Part
 from statsmodels_rlmm._solver import (
     COMPLEX_STEP,
     Factorization,

@@ -11,11 +11,11 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import RobustMixedLM, rlmm
-from statsmodels_rlmm._common import sparse_matrix
-from statsmodels_rlmm._common.sparse_matrix import SparseMatrix
 from statsmodels_rlmm._inference import cluster_scores
 from statsmodels_rlmm._inference.cluster_sums import cluster_covariance, totals
 from statsmodels_rlmm._solver import blocks
+from statsmodels_rlmm._utils import sparse_matrix
+from statsmodels_rlmm._utils.sparse_matrix import SparseMatrix
 
 
 def panel(n=1500):

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..._common.design import Array
-from ..._common.threads import share
+from ..._covariance.negligible import NO_RELIABILITY
+from ..._design import Array
 from ..._solver import blocks
+from ..._utils.threads import share
 from ...norms._kernel import Kernel
 from .block_tau import block_tau
 from .quadrature import is_quasi_random
@@ -19,7 +20,6 @@ from .quadrature import is_quasi_random
 # While only rough values are needed, the first _ROUGH serve.
 _ROUGH, _LEAST, _MOST = 16, 48, 160
 _COVER, _ROUGH_TOL = 0.1, 3e-4
-_NO_RELIABILITY = 2e-6  # that of a variance on its floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class BlockMoments:
     def reliability(self) -> float:
         """The least signal in any direction."""
         least = float(np.linalg.eigvalsh(self.signal)[0])
-        return least if least > _NO_RELIABILITY else 0.0
+        return least if least > NO_RELIABILITY else 0.0
 
     @cached_property
     def root(self) -> Array:

@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._common.design import Array
-from ..._common.threads import share
+from ..._design import Array
 from ..._solver import blocks
+from ..._utils.threads import share
 from ...norms._kernel import Kernel
 from ..weights import variance_weights
 from .quadrature import rule

@@ -1,4 +1,6 @@
-"""What residuals and predicted effects look like when the model holds: tau and T.
+"""The Design Adaptive Scale, tau and T: the spread of residuals and effects under the model.
+
+It comes from a linear expansion of the effects equations (Koller and Stahel 2011; Koller 2013).
 
 With J the identity on the random effects and H the design weights,
 ``M = (G'HG + J)^-1 / lambda_e`` and ``S = M (nu_e G'H^2 G + gamma^2 nu_b J) M``. S is a derivative
@@ -13,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._common.design import Array
-from ..._common.threads import share, together
+from ..._design import Array
+from ..._problem import Problem
 from ..._solver import (
     COMPLEX_STEP,
     Factorization,
@@ -24,9 +26,9 @@ from ..._solver import (
     cross_products,
     selected_inverse,
 )
+from ..._utils.threads import share, together
 from ..equations import TermEquation
 from ..method import Method
-from ..problem import Problem
 from .block_ratios import BlockMoments
 
 
@@ -47,6 +49,7 @@ class Calibration:
     dof: float
     tau: Array
     ratios: list[Array | None]  # per term, T_k in the frame where DASvar's T_k is the identity
+    coordinates: Array | None = None  # those of the iteration, where it was made
 
     def tau_ratio(self, linearised: Linearised) -> float:
         """Return the number that carries `tau` over to the factors of `linearised`."""
@@ -66,6 +69,7 @@ class Lineariser:
     """The linearisation of one problem. `methods.py` has a subclass for each method."""
 
     known_fixed = False  # whether the fixed effects count as known, as in maximum likelihood
+    equation = TermEquation
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self.problem, self.method, eta = problem, method, method.design_weights
@@ -73,10 +77,10 @@ class Lineariser:
         self._moments = [method.norms.b[t].moments(w.dim) for t, w in enumerate(problem.terms)]
         self._nobs = problem.layout.nobs if eta is None else np.count_nonzero(eta)
         # The variances of psi_e and of each term's gamma W u.
-        pulls = [(self._lambda / lam) ** 2 * nu for lam, nu in self._moments]
-        self._noise = np.array([self._nu, *pulls])
+        nu_b = [(self._lambda / lam) ** 2 * nu for lam, nu in self._moments]
+        self._theoretical_nu = np.array([self._nu, *nu_b])
         # With one norm throughout and scalar blocks, S is a multiple of M.
-        self._is_multiple = eta is None and np.allclose(pulls, self._nu, rtol=1e-12, atol=0)
+        self._is_multiple = eta is None and np.allclose(nu_b, self._nu, rtol=1e-12, atol=0)
 
     def system(self, factors: Sequence[Array]) -> Factorization:
         """Return a factorisation whose results `split` turns into those of M and S."""
@@ -100,23 +104,23 @@ class Lineariser:
             )
         return Linearised(factors, terms, self._dof(terms), lambda: inverse)
 
-    def noise_ratios(
-        self, linearised: Linearised, psi: Array, force: Array
+    def psi_variance_terms(
+        self, linearised: Linearised, psi: Array, penalty_gradient: Array
     ) -> list[tuple[Array, Array]]:
-        """Return the summands above and below the line of each observed variance, if any."""
+        """Return the terms of the numerator and the denominator of each estimated nu, if any."""
         return []
 
-    def observe(self, linearised: Linearised, psi: Array, force: Array) -> Array:
-        """Return the `noise` of the given ``eta psi_e`` and ``gamma W u``."""
-        ratios = self.noise_ratios(linearised, psi, force)
+    def psi_variances(self, linearised: Linearised, psi: Array, penalty_gradient: Array) -> Array:
+        """Estimate nu_e and each nu_b from the values of ``eta psi_e`` and ``gamma W u``."""
+        ratios = self.psi_variance_terms(linearised, psi, penalty_gradient)
         return np.array([top.sum() / max(bottom.sum(), 1e-12) for top, bottom in ratios])
 
-    def with_noise(self, linearised: Linearised, noise: Array) -> Linearised:
-        """Return the linearisation for the variances that `observe` gave."""
+    def with_psi_variances(self, linearised: Linearised, nu: Array) -> Linearised:
+        """Return the linearisation for these variances of psi."""
         return linearised
 
-    def with_lagging_noise(
-        self, linearised: Linearised, calibration: Calibration, noise: Array
+    def with_lagging_psi_variances(
+        self, linearised: Linearised, calibration: Calibration, nu: Array
     ) -> tuple[Linearised, Calibration]:
         """Do the same at less cost, by leaving a small part of T to the calibration."""
         return linearised, calibration
@@ -124,9 +128,8 @@ class Lineariser:
     def term_equation(
         self, linearised: Linearised, calibration: Calibration, term: int, effects: Array
     ) -> TermEquation:
-        return TermEquation(
-            self.method, term, effects, calibration.block_variance(linearised, term)
-        )
+        variance = calibration.block_variance(linearised, term)
+        return self.equation(self.method, term, effects, variance, linearised.terms[term].inverse)
 
     def _dof(self, terms: Sequence[BlockMoments]) -> float:
         used = sum(np.trace(each.signal) * each.inverse.shape[-1] for each in terms)
@@ -141,11 +144,11 @@ class Lineariser:
 
     @cached_property
     def _theoretical(self) -> tuple[Gram, list[Array]]:
-        return self._perturbed(self._noise)
+        return self._perturbed(self._theoretical_nu)
 
-    def _perturbed(self, noise: Array) -> tuple[Gram, list[Array]]:
+    def _perturbed(self, nu: Array) -> tuple[Gram, list[Array]]:
         """Return the cross-products and penalties whose inverse has S as its complex step."""
-        steps, (first, second) = 1j * COMPLEX_STEP * noise, self._grams
+        steps, (first, second) = 1j * COMPLEX_STEP * nu, self._grams
         pairs = zip(steps[1:], self.problem.terms, strict=True)
         by_term = [(1 + step) * blocks.identity(term.dim) for step, term in pairs]
         return first.map(lambda a, b: a + steps[0] * b, second), self.problem.by_part(by_term)

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
+from ..._problem import Problem
 from ..._solver import Factorization, SelectedInverse, blocks, selected_inverse
-from ..equations import ScoreEquation, TermEquation
+from ..equations import ScoreEquation
 from ..method import Method
-from ..problem import Problem
 from .block_ratios import BlockCalibrator, BlockMoments
 from .linearisation import Calibration, Linearised, Lineariser
 from .scalar_tau import scalar_tau
@@ -40,10 +40,10 @@ class DAStau(Lineariser):
     _tabulated = False  # whether tau is interpolated even for a few rows
 
     def _row_variance(self, variance: Array, leverage: Array, spread: Array) -> Array:
-        norms, noise = self.method.norms, np.sqrt(np.maximum(spread - self._nu * leverage**2, 0))
-        ratio = scalar_tau(norms.e, norms.sigma_e, self.method.integration)
+        norms, others = self.method.norms, np.sqrt(np.maximum(spread - self._nu * leverage**2, 0))
+        ratio = scalar_tau(norms.e, norms.sigma_e, self.method.quadrature)
         variance *= ratio(
-            leverage, noise, self._tabulated or self.problem.layout.nobs > len(leverage)
+            leverage, others, self._tabulated or self.problem.layout.nobs > len(leverage)
         )
         return np.minimum(variance, 1)
 
@@ -53,9 +53,9 @@ class DAStau(Lineariser):
             return self._calibrators[index].ratios(moments, tol)
         lam, nu = self._moments[index]
         leverage = moments.inverse[0, 0] / lam
-        noise = np.sqrt(np.maximum(moments.spread[0, 0] - nu * leverage**2, 0))
-        tau = scalar_tau(norms.b[index], norms.sigma_b[index], self.method.integration)
-        ratio = tau(leverage, noise, self._tabulated)
+        others = np.sqrt(np.maximum(moments.spread[0, 0] - nu * leverage**2, 0))
+        tau = scalar_tau(norms.b[index], norms.sigma_b[index], self.method.quadrature)
+        ratio = tau(leverage, others, self._tabulated)
         return np.minimum(ratio, 1 / np.maximum(moments.variance, 1e-14))
 
     @cached_property
@@ -64,7 +64,7 @@ class DAStau(Lineariser):
         norms, terms = self.method.norms, self.problem.terms
         factors = [np.eye(w.dim) * np.sqrt(_NEUTRAL_VARIANCE * w.sampling_variance) for w in terms]
         return {
-            t: BlockCalibrator(norms.b[t], norms.sigma_b[t], self.method.integration, moments)
+            t: BlockCalibrator(norms.b[t], norms.sigma_b[t], self.method.quadrature, moments)
             for t, moments in enumerate(self.at(factors).terms)
             if terms[t].dim > 1
         }
@@ -73,13 +73,14 @@ class DAStau(Lineariser):
 class DASscore(DAStau):
     """DAStau's tau, and a term equation in the blocks' scores, with their variance
 
-    ``T_k = (I - C_kk)**2 + S_kk - nu_b L_k**2``. In S and here, each nu has its observed value.
+    ``T_k = (I - C_kk)**2 + S_kk - nu_b L_k**2``. In S and here, each nu has its observed value,
+    as in Huber's correction for regression. The method is this package's own.
     """
 
-    _tabulated = True
+    equation, _tabulated = ScoreEquation, True
 
     def at(self, factors: Sequence[Array]) -> Linearised:
-        """Find C alone, which takes no complex step. Until `with_noise`, T is least squares'."""
+        """Find C alone, which takes no complex step. T is that of least squares for now."""
         problem = self.problem
         system = Factorization(problem.layout, self._grams[0], problem.by_part(factors))
         inverse = selected_inverse(system)
@@ -93,28 +94,28 @@ class DASscore(DAStau):
 
         return Linearised(factors, terms, self._dof(terms), theoretical)
 
-    def with_noise(self, linearised: Linearised, noise: Array) -> Linearised:
-        problem, (gram, penalties), terms = self.problem, self._perturbed(noise), []
+    def with_psi_variances(self, linearised: Linearised, nu: Array) -> Linearised:
+        problem, (gram, penalties), terms = self.problem, self._perturbed(nu), []
         system = Factorization(problem.layout, gram, problem.by_part(linearised.factors), penalties)
         inverses = problem.inverse_blocks(selected_inverse(system))
-        for entries, pull in zip(inverses, noise[1:], strict=True):
+        for entries, nu_b in zip(inverses, nu[1:], strict=True):
             own, spread = np.ascontiguousarray(entries.real), self.split(entries)[1]
             signal = blocks.identity(len(own)) - own
-            others = spread - pull / self._lambda**2 * blocks.product(own, own)
+            others = spread - nu_b / self._lambda**2 * blocks.product(own, own)
             terms.append(BlockMoments(own, spread, blocks.product(signal, signal) + others))
         return replace(linearised, terms=terms)
 
-    def with_lagging_noise(
-        self, linearised: Linearised, calibration: Calibration, noise: Array
+    def with_lagging_psi_variances(
+        self, linearised: Linearised, calibration: Calibration, nu: Array
     ) -> tuple[Linearised, Calibration]:
-        """If the other blocks' pulls had the rows' variance, T would take no complex step."""
+        """If the other blocks' psi had the rows' variance, T would take no complex step."""
         terms = []
         for moments in linearised.terms:
             signal = blocks.identity(len(moments.inverse)) - moments.inverse
-            variance = blocks.product(signal, signal + noise[0] / self._lambda**2 * moments.inverse)
+            variance = blocks.product(signal, signal + nu[0] / self._lambda**2 * moments.inverse)
             terms.append(replace(moments, variance=variance))
         if calibration.ratios[0] is None:
-            pairs = zip(terms, self.with_noise(linearised, noise).terms, strict=True)
+            pairs = zip(terms, self.with_psi_variances(linearised, nu).terms, strict=True)
             ratios = [
                 blocks.congruence(blocks.invert(near.root)[0], exact.variance)
                 for near, exact in pairs
@@ -122,22 +123,16 @@ class DASscore(DAStau):
             calibration = replace(calibration, ratios=list(ratios))
         return replace(linearised, terms=terms), calibration
 
-    def noise_ratios(
-        self, linearised: Linearised, psi: Array, force: Array
+    def psi_variance_terms(
+        self, linearised: Linearised, psi: Array, penalty_gradient: Array
     ) -> list[tuple[Array, Array]]:
         eta, share = self.method.design_weights, linearised.dof / self._nobs
         counts = np.broadcast_to(share, psi.shape) if eta is None else share * np.square(eta)
         ratios = [(np.square(psi), counts)]
         for term, moments in zip(self.problem.terms, linearised.terms, strict=True):
             signal = term.dim - np.trace(moments.inverse)
-            ratios.append((np.square(force[term.positions]).sum(0), signal))
+            ratios.append((np.square(penalty_gradient[term.positions]).sum(0), signal))
         return ratios
-
-    def term_equation(
-        self, linearised: Linearised, calibration: Calibration, term: int, effects: Array
-    ) -> TermEquation:
-        variance = calibration.block_variance(linearised, term)
-        return ScoreEquation(self.method, term, effects, variance, linearised.terms[term].inverse)
 
     def _block_ratio(self, linearised: Linearised, index: int, tol: float) -> None:
         return None

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from ..._common.design import Array
+from ..._design import Array
 
 
 @lru_cache(maxsize=16)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
 from ..._solver import blocks
 from ...norms._kernel import Kernel
 from ..equations import ScaleEquation

@@ -7,11 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._common.design import Array
-from ..estimates import WorkingState
-from ..problem import Problem, WorkingTerm
-from ..shapes import lower_factor
-from .iterate import Iterate, Update
+from ..._covariance.shapes import lower_factor
+from ..._design import Array
+from ..._problem import Problem, WorkingState, WorkingTerm
+from .evaluation import Evaluation
 
 _SAFE_VARIANCE = 0.4  # times the sampling variance; from less, a start misses interior roots
 _VANISHED = 0.1  # times the safe deviation: below it, a start says nothing about the size
@@ -19,41 +18,30 @@ _BELOW_ROOT = 0.1  # times the smallest variance that a stable root can have
 _TO_ZERO = 20  # a fall of a log deviation that ends on the floor
 _FROM_ZERO = 8  # a rise from the floor to a third of the sampling deviation
 _RISING = 1e-3  # the update of a held variance that is more than rounding error
-_RELEASES = 2  # or a variance could leave and return for ever
 _WEAK_RATE = 0.7  # with a stronger signal no unstable root is near
 
 
-class Boundary:
-    """Sends variances that cannot recover to zero, and frees those that ask to leave it."""
+def fragile(now: Evaluation) -> Array:
+    """Return the log variances that a long step down could carry past an interior root."""
+    return now.state.point.logarithmic & (now.rates < _WEAK_RATE)
 
-    def __init__(self, point: Iterate) -> None:
-        self._point, self._releases = point, _RELEASES
-        # With t0 the limit of T, a stable root is at least sqrt(t0) times the sampling variance.
-        limits = [0.0]
-        for term, norm in zip(point.problem.terms, point.method.norms.b, strict=True):
-            lam, nu = norm.moments(term.dim)
-            root = np.sqrt(max(nu / lam**2 - 1, 1e-100)) * term.sampling_variance
-            limits += [np.log(_BELOW_ROOT * root) / 2] * term.shape.size
-        self._limits = np.array(limits)
 
-    def fragile(self, update: Update) -> Array:
-        """Return the log variances that a long step down could carry past an interior root."""
-        return self._point.logarithmic & (update.rates < _WEAK_RATE)
+def collapse(now: Evaluation) -> Array:
+    """Return the step that puts the falling variances below any stable root on the floor."""
+    point, limits = now.state.point, [0.0]
+    # With t0 the limit of T, a stable root is at least sqrt(t0) times the sampling variance.
+    for term, norm in zip(point.problem.terms, point.lineariser.method.norms.b, strict=True):
+        lam, nu = norm.moments(term.dim)
+        root = np.sqrt(max(nu / lam**2 - 1, 1e-100)) * term.sampling_variance
+        limits += [np.log(_BELOW_ROOT * root) / 2] * term.shape.size
+    falling = point.free & point.logarithmic & (now.update < 0)
+    return -_TO_ZERO * (falling & (now.state.x < limits))
 
-    def collapse(self, target: Array, update: Update) -> None:
-        """Put the falling variances that are below any stable root on the floor."""
-        point = self._point
-        falling = point.free & point.logarithmic & (update.values < 0)
-        target[falling & (point.x < self._limits)] -= _TO_ZERO
 
-    def release(self, target: Array, update: Update) -> bool:
-        """Free any held variance that would rise, as it can under a least-squares norm."""
-        rising = self._point.logarithmic & ~self._point.free & (update.values > _RISING)
-        if not (self._releases and rising.any()):
-            return False
-        self._releases -= 1
-        target[rising] += _FROM_ZERO
-        return True
+def release(now: Evaluation) -> Array:
+    """Return the step that frees any held variance that would rise, as under least squares."""
+    point = now.state.point
+    return _FROM_ZERO * (point.logarithmic & ~point.free & (now.update > _RISING))
 
 
 def lift(problem: Problem, state: WorkingState) -> WorkingState:

@@ -1,10 +1,10 @@
-"""Finds the point that a fixed-point iteration would reach, in far fewer steps."""
+"""Broyden's (1965) method: the limit of a fixed-point iteration, in far fewer steps."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
 
 # Lengths are in the coordinates' units.
 _RADIUS = 0.5  # the trust region; a longer step can land in the basin of another root
@@ -18,12 +18,28 @@ _PROGRESS = 0.7  # the update must fall to this share of its lowest size
 _PATIENCE = 5  # steps without progress, after which the Jacobian is suspect
 
 
-class Broyden:
-    """Broyden's method for ``update(x) = 0``, safeguarded to keep to the plain iteration's limit.
+def secant_update(jacobian: Array, moved: Array, change: Array, units: Array | float = 1) -> Array:
+    """Return the nearest Jacobian that takes the step `moved` to `change`. Batches lead."""
+    dual = moved / units**2
+    length = (dual * moved).sum(-1, keepdims=True)
+    dual /= np.where(length > 1e-24, length, np.inf)
+    miss = change[..., None] - jacobian @ moved[..., None]
+    return jacobian + miss * dual[..., None, :]
 
-    A step is an implicit Euler step along the update, as long as stability allows. Near an
-    attracting root that is Newton's step; a repelling root is left rather than approached.
+
+def damped_step(jacobian: Array, update: Array) -> Array:
+    """Return the longest stable implicit Euler step along the update. Batches lead.
+
+    Near an attracting root that is Newton's step; a repelling root is left rather than approached.
+    This is pseudo-transient continuation (Kelley and Keyes 1998).
     """
+    damping = np.maximum(2 * np.linalg.eigvals(jacobian).real.max(-1), 0) + 1e-6
+    shifted = damping[..., None, None] * np.eye(update.shape[-1]) - jacobian
+    return np.linalg.solve(shifted, update[..., None])[..., 0]
+
+
+class Broyden:
+    """Solves ``update(x) = 0``, in a trust region that keeps to the plain iteration's limit."""
 
     def __init__(self, rates: Array) -> None:
         self._radius, self._last = _RADIUS, np.zeros(len(rates))
@@ -39,10 +55,7 @@ class Broyden:
 
     def learn(self, moved: Array, change: Array, units: Array) -> None:
         """Take in that the update changed by `change` over the step `moved`."""
-        dual = moved / units**2
-        if (length := dual @ moved) > 1e-24:
-            miss = change - self._jacobian @ moved
-            self._jacobian = self._jacobian + np.outer(miss, dual / length)
+        self._jacobian = secant_update(self._jacobian, moved, change, units)
 
     def step(self, update: Array, units: Array, fragile: Array) -> Array:
         """Return the next step; the `fragile` coordinates descend in short ones."""
@@ -51,8 +64,7 @@ class Broyden:
         self._idle += 1
         if size < _PROGRESS * self._best:
             self._best, self._idle = size, 0
-        damping = max(2 * float(np.linalg.eigvals(jacobian).real.max()), 0) + 1e-6
-        step = np.linalg.solve(damping * np.eye(len(update)) - jacobian, update)
+        step = damped_step(jacobian, update)
         reach = self._reach(step, size)
         descent = np.clip(-update, min(_DESCENT, reach), reach)
         excess = float((np.abs(step) / np.where(fragile & (step < 0), descent, reach)).max())

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._common.design import Array
-from ..._common.threads import share, together
+from ..._design import Array
+from ..._problem import Regression
 from ..._solver import Factorization, blocks
+from ..._utils.threads import share, together
 from ..equations import LEAST_CURVATURE, Curvature, EffectsEquation
 from ..method import Method
-from ..problem import Regression
 
 _LEAST_SHARE = 0.002  # of the weight; with less curvature, a group of outliers is thrown far off
 _NEAR_ROOT = 0.003  # in units of sigma; farther away, Newton's step may lead to another root
@@ -24,19 +24,21 @@ class _Blend(Curvature):
     """A curvature between the slope (Newton) and the weight (reweighted least squares).
 
     It is nearer to the slope the better the last step predicted psi. That is the primal-dual
-    Newton method, which needs no line search where psi is flat.
+    Newton method (Chan, Golub and Mulet 1999), which needs no line search where psi is flat.
     """
 
     predicted_psi: Array
-    predicted_force: Array
+    predicted_gradient: Array
     least: float  # as a share of the weight; below 0, negative curvature is allowed
 
     def of_rows(self, weight: Array, slope: Array, psi: Array, rows: slice) -> Array:
         return self._blend(weight, slope, self.predicted_psi[rows] * psi, psi * psi)
 
-    def of_blocks(self, weight: Array, slope: Array, force: Array, place: Array) -> Array:
-        overlap = (self.predicted_force[place] * force).sum(0)
-        return self._blend(weight, slope, overlap, np.square(force).sum(0))
+    def of_blocks(
+        self, weight: Array, slope: Array, penalty_gradient: Array, place: Array
+    ) -> Array:
+        overlap = (self.predicted_gradient[place] * penalty_gradient).sum(0)
+        return self._blend(weight, slope, overlap, np.square(penalty_gradient).sum(0))
 
     def _blend(self, weight: Array, slope: Array, overlap: Array, square: Array) -> Array:
         square += 1e-200
@@ -51,71 +53,80 @@ class _Blend(Curvature):
         return np.maximum(blend, LEAST_CURVATURE, out=blend)
 
 
+@dataclass(frozen=True, eq=False)
 class Effects:
-    """The current effects, and the steps that solve their equations.
+    """Values of the effects, with what the step that led to them has learnt."""
 
-    Attributes
-    ----------
-    unknowns, residuals : ndarray
-        The current state, in the units of the response.
-    psi, force : ndarray
-        ``eta psi_e`` and ``gamma W u`` there, as the last step predicted them.
-    change : ndarray
-        The last step of the unknowns, in units of sigma.
-    caution : float
-        The least curvature, as a share of the weight. At 1 a step is reweighted least squares.
-    distance : float
-        Roughly how far the root is, in units of sigma. The least curvature grows with it.
-    """
+    regression: Regression
+    method: Method
+    factors: Sequence[Array]
+    unknowns: Array  # in the units of the response, like the residuals
+    residuals: Array
+    psi: Array  # eta psi_e, as the step predicted it
+    penalty_gradient: Array  # and gamma W u
+    change: Array  # the step of the unknowns, in units of sigma like the two below
+    largest: float = np.inf  # its largest change of a residual or an effect
+    distance: float = np.inf  # roughly how far the root is: its root mean square
 
-    def __init__(
-        self, regression: Regression, method: Method, factors: Sequence[Array], unknowns: Array
-    ) -> None:
-        self.regression, self.method, self.factors = regression, method, factors
-        self.unknowns, self.residuals = unknowns, regression.residuals(factors, unknowns)
-        self.caution, self.distance = 0.0, np.inf
-        self.change, self.force = np.zeros((2, len(unknowns)))
-        self.psi = np.zeros(regression.layout.nobs)
-        self._several_roots = method.has_several_roots(regression)
+    @classmethod
+    def at(
+        cls, regression: Regression, method: Method, factors: Sequence[Array], unknowns: Array
+    ) -> Effects:
+        residuals, zeros = regression.residuals(factors, unknowns), np.zeros(len(unknowns))
+        return cls(
+            regression, method, factors, unknowns, residuals, np.zeros(len(residuals)), zeros, zeros
+        )
 
-    def step(self, factors: Sequence[Array], sigma: float) -> tuple[float, float]:
-        """Take one step. Return its root mean square and its largest entry, in units of sigma."""
-        least, old = self._least_curvature(), self.residuals
+    def step(self, factors: Sequence[Array], sigma: float, caution: float = 0.0) -> Effects:
+        """Return the effects after one step.
+
+        `caution` is the least curvature, as a share of the weight. At 1 the step is one of
+        iteratively reweighted least squares.
+        """
+        least = self._least_curvature(caution)
         equation, system, score = self._linearise(factors, sigma, least)
         if least < 0 and not system.positive:
             equation, system, score = self._linearise(factors, sigma, _LEAST_SHARE)
-        self.change = change = system.solve(score)
-        self.unknowns = self.unknowns + sigma * change
-        self.residuals, self.factors = self.regression.residuals(factors, self.unknowns), factors
-        self.force = equation.force + equation.penalise(change)
+        change = system.solve(score)
+        unknowns = self.unknowns + sigma * change
+        residuals, psi = self.regression.residuals(factors, unknowns), equation.psi
 
         def predict(rows: slice) -> tuple[float, float]:
-            moved = (self.residuals[rows] - old[rows]) / sigma
-            self.psi[rows] = equation.psi[rows] + equation.slope[rows] * moved
+            moved = (residuals[rows] - self.residuals[rows]) / sigma
+            psi[rows] += equation.slope[rows] * moved
             return moved @ moved, max(moved.max(), -moved.min())
 
-        squares, largest = zip(*share(predict, blocks.chunks(len(old))), strict=True)
-        self.distance = float(np.sqrt((change @ change + sum(squares)) / (len(old) + len(change))))
-        return self.distance, float(max(np.abs(change).max(), *largest))
+        squares, largest = zip(*share(predict, blocks.chunks(len(psi))), strict=True)
+        return Effects(
+            *(self.regression, self.method, factors, unknowns, residuals, psi),
+            equation.penalty_gradient + equation.penalise(change),
+            change,
+            float(max(np.abs(change).max(initial=0), *largest)),
+            float(np.sqrt((change @ change + sum(squares)) / (len(psi) + len(change)))),
+        )
 
-    def adopt(self, other: Effects, rows: Array, places: Array) -> None:
-        """Take over the state of `other`, which solved for some rows and unknowns."""
-        self.unknowns[places], self.force[places] = other.unknowns, other.force
-        self.residuals[rows], self.psi[rows] = other.residuals, other.psi
+    def with_part(self, part: Effects, rows: Array, places: Array) -> Effects:
+        """Take over the values of `part`, which solved for some rows and unknowns."""
+        fields = {}
+        where = {"unknowns": places, "penalty_gradient": places, "residuals": rows, "psi": rows}
+        for name, index in where.items():
+            fields[name] = getattr(self, name).copy()
+            fields[name][index] = getattr(part, name)
+        return replace(self, **fields)
 
-    def _least_curvature(self) -> float:
+    def _least_curvature(self, caution: float) -> float:
         """Reweighting keeps to the start's own root, so negative curvature waits until near it."""
         if self.distance >= _NEAR_ROOT:
             if self.method.redescends:
                 return 1.0
-        elif self._several_roots and not self.caution:
+        elif not caution and self.method.has_several_roots(self.regression):
             return -np.inf
-        return min(max(self.caution, self.distance, _LEAST_SHARE), 1)
+        return min(max(caution, self.distance, _LEAST_SHARE), 1)
 
     def _linearise(
         self, factors: Sequence[Array], sigma: float, least: float
     ) -> tuple[EffectsEquation, Factorization, Array]:
-        regression, blend = self.regression, _Blend(self.psi, self.force, least)
+        regression, blend = self.regression, _Blend(self.psi, self.penalty_gradient, least)
         equation = EffectsEquation(
             regression, self.method, self.residuals, self.unknowns, sigma, blend
         )

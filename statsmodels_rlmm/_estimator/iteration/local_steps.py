@@ -1,6 +1,6 @@
 """Extra Newton steps for the few clusters that lag behind in a large data set.
 
-Among many groups, some sit between two readings of their outliers and need dozens of steps. On
+Among many groups, some sit between two roots and need dozens of steps. On
 their rows alone, with all other effects held, those steps cost almost nothing.
 """
 
@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._common.design import Array, Part
+from ..._design import Array, Part
+from ..._problem import Regression
 from ..._solver import Layout
-from ..problem import Regression
 from .effects import Effects
 
 _ROWS_FOR_A_STEP = 10_000  # one extra step for this many rows keeps the cost in proportion
@@ -24,16 +24,16 @@ _NEAR_ROOT = 0.05  # while the typical move is larger, all the clusters are stil
 _CYCLING, _CAUTION = 30, 0.1  # after so many steps, lean this far towards reweighting
 
 
-def solve_lagging_clusters(effects: Effects, sigma: float, largest: float) -> None:
+def solve_lagging_clusters(effects: Effects, sigma: float) -> Effects:
     """Solve for the clusters that moved far more than the rest in the last step."""
     layout = effects.regression.layout
     steps = min(layout.nobs // _ROWS_FOR_A_STEP, _MOST_STEPS)
     if (
         steps < _FEWEST_STEPS
         or effects.distance > _NEAR_ROOT
-        or largest < _STANDS_OUT * effects.distance
+        or effects.largest < _STANDS_OUT * effects.distance
     ):
-        return
+        return effects
     tol = max(effects.distance / _STANDS_OUT, effects.method.tol)
     moves = np.abs(effects.change)
     lagging = moves > max(
@@ -48,13 +48,13 @@ def solve_lagging_clusters(effects: Effects, sigma: float, largest: float) -> No
             nodes[parents[stage.view(lagging).any(axis=0)]] = True
         rows = np.flatnonzero(nodes[top.codes])
         if 0 < len(rows) <= _SHARE * layout.nobs:
-            _solve_rows(effects, rows, depth, sigma, steps, tol)
-            return
+            return _solve_rows(effects, rows, depth, sigma, steps, tol)
+    return effects
 
 
 def _solve_rows(
     effects: Effects, rows: Array, depth: int, sigma: float, steps: int, tol: float
-) -> None:
+) -> Effects:
     """Solve for the effects that `rows` meet in the `depth` finest stages."""
     whole, method = effects.regression, effects.method
     parts, places, terms = [], [], []
@@ -74,9 +74,9 @@ def _solve_rows(
     held = Regression(layout, terms, effects.residuals[rows])
     eta = None if method.design_weights is None else method.design_weights[rows]
     regression = Regression(layout, terms, held.residuals(factors, -unknowns))
-    local = Effects(regression, replace(method, design_weights=eta), factors, unknowns)
+    local = Effects.at(regression, replace(method, design_weights=eta), factors, unknowns)
     for count in range(steps):
-        local.caution = _CAUTION * (count >= _CYCLING)
-        if local.step(factors, sigma)[1] < tol:
+        local = local.step(factors, sigma, _CAUTION * (count >= _CYCLING))
+        if local.largest < tol:
             break
-    effects.adopt(local, rows, source)
+    return effects.with_part(local, rows, source)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._common.design import Array, Design
+from ..._design import Array, Design
 from ..method import Method
 
 

@@ -1,4 +1,4 @@
-"""Tells whether gross errors have broken a fit that bounds their pull but keeps them.
+"""Tells whether gross errors have broken a fit that bounds their influence but keeps them.
 
 Two cheap signs are read from a sample of the fit's own residuals. Only if one shows does RSEmm's
 search run, and it must then find a bulk with a much smaller spread.
@@ -9,13 +9,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
-from ..._common.design import Array
+from ..._design import Array, Design
+from ..._problem import Problem, WorkingState, ZeroScaleError
 from ...norms._settings import rejecting_norm, resolve_norms
-from ..estimates import Estimates, WorkingState, to_working
+from ..estimates import Estimates, to_working
 from ..method import Method
-from ..problem import Problem, ZeroScaleError
-from .absent import rows_of
+from .absent import Rejection, rows_of
 from .bulk import bulk_scale, central_rows
 from .screen import Screen, log_deviations
 from .search import find_bulk
@@ -29,6 +30,7 @@ _TILT = 0.15  # the share of the central rows' squared residuals that one predic
 # How many times the bulk's a standard deviation must be. 15% of gross errors do that to sigma. The
 # bulk of a few groups is often tighter by chance.
 _ROWS_INFLATED, _BLOCKS_INFLATED = 1.5, 2.0
+_CODES, _SAMPLE = 3, 2000  # a column that codes a factor has so few values in so many rows
 
 
 def mark_breakdown(problem: Problem, method: Method, estimates: Estimates) -> Estimates:
@@ -78,10 +80,10 @@ def _shows_sign(problem: Problem, state: WorkingState, estimates: Estimates) -> 
     central = central_rows(exog)
     if central.mean() > 1 - _MANY_LEVERAGE:
         return False
-    exog, pulls = exog[central], np.clip(residuals[central] / state.sigma, -2, 2)
+    exog, clipped = exog[central], np.clip(residuals[central] / state.sigma, -2, 2)
     exog -= exog.mean(0)
-    explained = np.square(pulls @ exog) / (np.square(exog).sum(0) + 1e-300)
-    return bool(explained.max() > _TILT * pulls @ pulls)
+    explained = np.square(clipped @ exog) / (np.square(exog).sum(0) + 1e-300)
+    return bool(explained.max() > _TILT * clipped @ clipped)
 
 
 def _sample(count: int) -> Array | slice:
@@ -97,3 +99,30 @@ def _has_tight_bulk(values: Array) -> bool:
     norm = rejecting_norm(1, len(values) - 1)
     cut = _REMOTE * norm.rejection_point * bulk_scale(norm, np.square(sizes))
     return bool(np.mean(sizes > cut) >= _MANY)
+
+
+def largest_share(design: Design, rejection: Rejection) -> tuple[float, Array]:
+    """Return that share, and the columns whose coefficients give the level's mean."""
+    exog = design.exog
+    sample = np.sort(exog[np.random.default_rng(0).permutation(len(exog))[:_SAMPLE]], axis=0)
+    coded = np.count_nonzero(np.diff(sample, axis=0), axis=0) < _CODES
+    found = [_share(exog, rejection.single_rows(design), coded)]
+    for term, blocks in zip(design.terms, rejection.blocks, strict=True):
+        # No coefficient that varies within a rejected group can explain that group.
+        block = term.row_blocks()[0]
+        lost = np.append(blocks, False)[block]
+        rows = np.flatnonzero(lost)[np.argsort(block[lost], kind="stable")][:_SAMPLE]
+        varies = np.diff(exog[rows], axis=0)[np.diff(block[rows]) == 0].any(0)
+        found.append(_share(exog, lost, coded & ~varies))
+    return max(found, key=lambda each: each[0])
+
+
+def _share(exog: Array, lost: Array, chosen: Array) -> tuple[float, Array]:
+    """Maximise the share of the `lost` rows in the squares of a sum of the `chosen` columns."""
+    columns = np.flatnonzero(chosen)
+    if not (len(columns) and lost.any()):
+        return 0.0, columns
+    part, whole = exog[lost][:, columns], exog[:, columns]
+    shares, sums = linalg.eigh(part.T @ part, whole.T @ whole)
+    sizes = np.abs(sums[:, -1])
+    return float(shares[-1]), columns[sizes > sizes.max() / 2]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..._common.design import Array
+from ..._design import Array
 from ...norms._kernel import Kernel
 from ..design_weights import continuous_columns
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
+from ..._problem import Problem, WorkingState
 from ..consistency.methods import lineariser_of
-from ..estimates import Estimates, WorkingState, to_working
+from ..estimates import Estimates, to_working
 from ..iteration.boundary import lift
 from ..iteration.solve import Progress, solve_robust
 from ..method import Method
-from ..problem import Problem
 from ..starts.subsamples import complete_rank, null_directions
 from ..weights import block_weight
 from .absent import Rejection, rows_of, without_rows
@@ -37,24 +37,24 @@ def solve_rejecting(
     """
     screen, n_solutions = find_bulk(problem, method.norms, rng, start)
     far = [screen.far_rows(), *screen.far_blocks()]
-    verdict = _Verdict.of(screen, far)
+    rejected = _RejectedSet.of(screen, far)
     # A weakly determined block that starts with less than full weight slides off to weight 0.
     screen.row_weights, *screen.block_weights = (1.0 * ~out for out in far)
     screen.solve()
     state = lift(problem, screen.state)
     tol, n_iter = max(method.tol, _ROUGH_TOL), 0
     while True:
-        lineariser = lineariser_of(problem, replace(without_rows(method, verdict.rows), tol=tol))
-        fit = solve_robust(lineariser, problem, verdict.adjust(state), progress, resumes=True)
+        lineariser = lineariser_of(problem, replace(without_rows(method, rejected.rows), tol=tol))
+        fit = solve_robust(lineariser, problem, rejected.adjust(state), progress, resumes=True)
         state, n_iter = to_working(problem, fit), n_iter + fit.n_iter
-        weights = list(zip(far, _weigh(screen, state, verdict), strict=True))
+        weights = list(zip(far, _weigh(screen, state, rejected), strict=True))
         if tol == method.tol and not any((w[~out] == 0).any() for out, w in weights):
-            return replace(fit, n_iter=n_iter, rejection=verdict.record(screen, n_solutions))
+            return replace(fit, n_iter=n_iter, rejection=rejected.record(screen, n_solutions))
         far = [out | (w < _NEGLIGIBLE) for out, w in weights]
-        verdict, tol = _Verdict.of(screen, far), method.tol
+        rejected, tol = _RejectedSet.of(screen, far), method.tol
 
 
-def _weigh(screen: Screen, state: WorkingState, verdict: _Verdict) -> list[Array]:
+def _weigh(screen: Screen, state: WorkingState, rejected: _RejectedSet) -> list[Array]:
     """Bring the screen to a fit, and return the weights of the rows and of each term's blocks.
 
     A block has the lesser weight of its effects and of its score. With a variance near 0, only the
@@ -67,9 +67,9 @@ def _weigh(screen: Screen, state: WorkingState, verdict: _Verdict) -> list[Array
         for norm, w in zip(norms.b, problem.terms, strict=True)
     ]
     # The rows of a rejected block keep their weights, and show where that block lies.
-    grouped = rows_of(problem.design, verdict.blocks)
-    screen.row_weights = np.where(grouped, screen.row_weights, rows * ~verdict.rows)
-    screen.block_weights = [each * ~out for each, out in zip(blocks, verdict.blocks, strict=True)]
+    grouped = rows_of(problem.design, rejected.blocks)
+    screen.row_weights = np.where(grouped, screen.row_weights, rows * ~rejected.rows)
+    screen.block_weights = [each * ~out for each, out in zip(blocks, rejected.blocks, strict=True)]
     screen.rescale(state.factors, state.sigma)
     screen.solve()
     blocks = [np.minimum(each, screen.weigh_blocks(t)) for t, each in enumerate(blocks)]
@@ -77,7 +77,7 @@ def _weigh(screen: Screen, state: WorkingState, verdict: _Verdict) -> list[Array
 
 
 @dataclass(frozen=True, eq=False)
-class _Verdict:
+class _RejectedSet:
     """The masks of the absent rows and of each term's rejected blocks."""
 
     problem: Problem
@@ -86,7 +86,7 @@ class _Verdict:
     needed: Array  # the rows that stay only because a fixed effect has no others
 
     @classmethod
-    def of(cls, screen: Screen, far: list[Array]) -> _Verdict:
+    def of(cls, screen: Screen, far: list[Array]) -> _RejectedSet:
         """Judge by the masks of the remote rows and of each term's remote blocks."""
         problem, design = screen.problem, screen.problem.design
         blocks = attribute(design, far[0], far[1:])

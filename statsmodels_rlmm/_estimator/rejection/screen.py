@@ -13,13 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._covariance.shapes import lower_factor
+from ..._design import Array
+from ..._problem import Problem, WorkingState, WorkingTerm, ZeroScaleError
 from ..._solver import Factorization, blocks, cross_products, selected_inverse
 from ...norms._settings import NormSet
-from ..estimates import WorkingState
-from ..problem import Problem, WorkingTerm, ZeroScaleError
-from ..shapes import lower_factor
-from ..starts.reml import tamed
+from ..starts.reml import clipped_response
 from ..weights import block_weight
 
 _LEAST_ROW_WEIGHT = 1e-8  # with none, a fixed effect whose rows are all dropped is undetermined
@@ -61,7 +60,7 @@ class Screen:
     def __init__(
         self, problem: Problem, norms: NormSet, factors: list[Array], sigma: float, rows: Array
     ) -> None:
-        self.problem, self.norms, self.values = problem, norms, tamed(problem).values
+        self.problem, self.norms, self.values = problem, norms, clipped_response(problem).values
         self.row_weights, self.unknowns = rows, np.zeros(problem.layout.size)
         self.block_weights = [np.ones(term.positions.shape[1]) for term in problem.terms]
         self.suspect = np.zeros(len(rows), bool)
@@ -145,8 +144,8 @@ def _resolution(problem: Problem) -> float:
     repeated = counts > 1
     if repeated.sum() < 3 or counts[repeated].sum() < counts.sum() / 2:
         return 0.0
-    weight = 1 if problem.root_weights is None else np.median(problem.root_weights[sample])
-    return float(weight * np.diff(values[repeated]).min())
+    deviation = np.median(np.sqrt(problem.design.residual.variances))
+    return float(np.diff(values[repeated]).min() / deviation)
 
 
 def _block_scores(inverse: Array, weights: Array, effects: Array) -> BlockScores:

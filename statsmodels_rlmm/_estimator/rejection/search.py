@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
+from ..._problem import Problem
 from ...norms._settings import NormSet
 from ..estimates import Estimates, to_working
-from ..problem import Problem
-from ..starts.reml import tamed
+from ..starts.reml import clipped_response
 from ..starts.s_estimate import m_scale, quick_s_estimate
 from ..starts.subsamples import complete_rank
 from .bulk import QUARTILE, central_rows, low_scale, quantile
@@ -39,7 +39,7 @@ def find_bulk(
     starts = [_conditional(problem, norms, central)]
     if problem.layout.n_fixed <= _MOST_COLUMNS:
         exog = np.asarray(problem.layout.exog[central])
-        fixed = quick_s_estimate(exog, tamed(problem).values[central], rng)
+        fixed = quick_s_estimate(exog, clipped_response(problem).values[central], rng)
         starts.append(_marginal(problem, norms, fixed))
     screens = [sweep(start, central) for start in starts]
     best = min(screens, key=lambda screen: _spread(screen, central))
@@ -47,7 +47,7 @@ def find_bulk(
 
 
 def _marginal(problem: Problem, norms: NormSet, fixed: Array) -> Screen:
-    sizes = np.abs(tamed(problem).values - problem.layout.exog @ fixed)
+    sizes = np.abs(clipped_response(problem).values - problem.layout.exog @ fixed)
     screen = _blank(problem, norms)
     scale = max(low_scale(np.square(sizes)), screen.least_scale)
     screen.row_weights = 1.0 * (sizes < _FIRST_CUT * scale)

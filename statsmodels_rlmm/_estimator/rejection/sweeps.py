@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..._common.design import Array
+from ..._design import Array
 from ..._solver import blocks
 from .bulk import bulk_scale, low_scale
 from .screen import BlockScores, Screen
 from .whole_groups import reconsider
 
-_MOST_SWEEPS = 15  # rows that tie between two readings can swap for ever
+_MOST_SWEEPS = 15  # rows that tie between two roots can swap for ever
 _SETTLED = 0.03  # a change of a log standard deviation that no longer changes what is rejected
 _TIGHT_SWEEPS, _TIGHT_TAIL = 2, 0.025  # with the norm's own cut, bad intercepts hide among slopes
 _SUSPECT = 0.25  # the share of outliers among the remote rows that casts doubt on them all
-_MOST_RECONSIDERED = 2  # or a group could switch between its readings for ever
+_MOST_RECONSIDERED = 2  # or a group could switch between its roots for ever
 _LEAST_INFORMATION = 1e-4  # leaves alone a direction of which the blocks say nothing
 _LONGEST_FALL = 0.04  # of a variance in one step, since scoring can overshoot to below 0
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._common.design import Array, Design
+from ..._design import Array, Design
 from ..._solver import blocks
 from ..._solver.ordering import parents
 from ..weights import block_weight
@@ -22,9 +22,10 @@ _MISFIT = (
 
 
 def reconsider(screen: Screen) -> bool:
-    """Try the other reading of each doubtful block, and say whether any weights changed.
+    """Try each doubtful block as an outlying group and as a group with outlying rows.
 
-    Reweighting cannot get from one reading to the other. The screen must be solved.
+    Reweighting cannot get from one root to the other. The screen must be solved. Return whether
+    any weights changed.
     """
     problem, changed = screen.problem, False
     cut = screen.norms.e.rejection_point
@@ -40,7 +41,7 @@ def reconsider(screen: Screen) -> bool:
         if not len(rows):
             continue
         own, effects = block[rows] - 1, screen.unknowns[working.positions] / screen.sigma
-        columns = problem.weigh(term.parts[0].values.T)[:, rows]
+        columns = problem.whiten(term.parts[0].values.T)[:, rows]
         columns = (working.transform @ screen.factors[t]).T @ columns
         residuals = screen.residuals[rows] / screen.sigma
         partial = residuals + (columns * effects[:, own]).sum(0)
@@ -51,7 +52,7 @@ def reconsider(screen: Screen) -> bool:
 
         # A block without a penalty may have followed its bad rows, and dropped the good ones.
         ordinary = dropped[rows] & (partial**2 < cut**2 * (1 + np.square(columns).sum(0)) / 2)
-        demoted = free & (total(ordinary) > (1 - _WHOLE) * sizes)
+        readmitted = free & (total(ordinary) > (1 - _WHOLE) * sizes)
         # A block with one may have dropped the rows that show it to be large.
         gram = total(blocks.outer(columns, columns)) + 1e-8 * blocks.identity(term.dim)
         fitted = blocks.apply(blocks.invert(gram)[0], total(columns * partial))
@@ -60,14 +61,14 @@ def reconsider(screen: Screen) -> bool:
         better = loss + cut**2 < total(np.minimum(residuals**2, cut**2))
         remote = block_weight(screen.norms.b[t], np.square(fitted).sum(0), term.dim)[0] == 0
         fits = better & (loss < _MISFIT * (sizes - term.dim))
-        # One wrong row is a simpler reading than a remote block. So are leverage points.
+        # One wrong row is a simpler explanation than a remote block. So are leverage points.
         simpler = ~remote | (total(dropped[rows]) > 1)
         simpler &= total(dropped[rows] & screen.suspect[rows]) == 0
-        promoted = ~free & fits & simpler
+        rejected = ~free & fits & simpler
 
-        screen.block_weights[t][demoted], screen.block_weights[t][promoted] = 1, 0
-        switched = (demoted | promoted)[own]
-        kept = np.where(demoted[own], ordinary, np.abs(left) < cut)
+        screen.block_weights[t][readmitted], screen.block_weights[t][rejected] = 1, 0
+        switched = (readmitted | rejected)[own]
+        kept = np.where(readmitted[own], ordinary, np.abs(left) < cut)
         screen.row_weights[rows[switched]] = kept[switched]
         changed |= bool(switched.any())
     return changed

@@ -7,15 +7,15 @@ from itertools import islice
 
 import numpy as np
 
-from ..._common.design import Array
-from ..._common.options import check_count
+from ..._covariance.shapes import correlations
+from ..._design import Array
+from ..._problem import Problem, WorkingState, ZeroScaleError
+from ..._utils.options import check_count
 from ..consistency.linearisation import Lineariser
-from ..estimates import Estimates, WorkingState, fitted
+from ..estimates import Estimates, fitted
 from ..iteration.boundary import lift
 from ..iteration.solve import Progress, solve_robust
 from ..method import Method
-from ..problem import Problem, ZeroScaleError
-from ..shapes import correlations
 from .reml import predict_effects, rough_reml
 from .s_estimate import m_scale
 from .subsamples import cluster_subsamples, null_directions
@@ -95,7 +95,7 @@ def fit_by_ransac(
         n_tries += 1
         scores, starts, n_draws = search(problem, options, rng)
         fits = [solve_robust(lineariser, problem, start, progress) for start in starts]
-        residuals = [problem.weigh(problem.design.endog - fitted(problem.design, f)) for f in fits]
+        residuals = [problem.whiten(problem.design.endog - fitted(problem.design, f)) for f in fits]
         pairs = zip(residuals, fits, strict=True)
         full_rank = np.array([has_support(problem, method, r / fit.sigma) for r, fit in pairs])
         if full_rank.any() or n_tries == options.max_tries:
@@ -111,7 +111,7 @@ def fit_by_ransac(
     seed = problem.fixed_transform @ (
         problem.response.centre + start.unknowns[problem.layout.fixed]
     )
-    exog = problem.weigh(problem.design.exog.T)
+    exog = problem.whiten(problem.design.exog.T)
     reach = method.norms.e.rejection_point * start.sigma / 2
     radius = reach / np.linalg.norm(exog, axis=0).max() if len(seed) else np.inf
     # The radius bounds how far a fitted value can move, in a way that depends on the units of X.

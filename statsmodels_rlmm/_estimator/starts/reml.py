@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
+from ..._likelihood.maximum import LikelihoodFit, maximise_likelihood
+from ..._problem import Problem, Response, WorkingState
 from ..._solver import Factorization, cross_products
-from ..classical import LikelihoodFit, maximise_likelihood
-from ..estimates import WorkingState
 from ..iteration.boundary import lift
 from ..method import Method
-from ..problem import Problem, Response
 
 
 def reml_start(problem: Problem, method: Method) -> WorkingState:
@@ -23,7 +22,8 @@ def reml_start(problem: Problem, method: Method) -> WorkingState:
     if method.has_several_roots(problem):  # then the start decides which one is found
         tol = 1e-6 * problem.layout.nobs
         return lift(
-            problem, maximise_likelihood(problem, tamed(problem), True, None, 30, tol).state()
+            problem,
+            maximise_likelihood(problem, clipped_response(problem), True, None, 30, tol).state(),
         )
     return lift(problem, rough_reml(problem).state())
 
@@ -31,14 +31,14 @@ def reml_start(problem: Problem, method: Method) -> WorkingState:
 def rough_reml(problem: Problem, subsets: Array | None = None) -> LikelihoodFit:
     """Solve REML, on all rows or on each subset, to a few per cent."""
     tol = 1 + np.sqrt(problem.layout.nobs) / 30
-    return maximise_likelihood(problem, tamed(problem), True, None, 10, tol, subsets)
+    return maximise_likelihood(problem, clipped_response(problem), True, None, 10, tol, subsets)
 
 
 def predict_effects(
     problem: Problem, state: WorkingState, weights: Array | None = None
 ) -> WorkingState:
     """Replace the random effects by their best linear predictions, keeping the rest."""
-    layout, values = problem.layout, tamed(problem).values
+    layout, values = problem.layout, clipped_response(problem).values
     gram = problem.gram if weights is None else cross_products(layout, weights)
     system = Factorization(layout, gram, problem.by_part(state.factors))
     rhs = problem.score(state.factors, values if weights is None else values * weights)
@@ -47,7 +47,7 @@ def predict_effects(
     return replace(state, unknowns=system.solve(rhs))
 
 
-def tamed(problem: Problem) -> Response:
-    """Pull in outliers so remote that they would leave a start without significant digits."""
+def clipped_response(problem: Problem) -> Response:
+    """Clip outliers so remote that they would leave a start without significant digits."""
     reach = 1e3 * problem.response.spread
     return replace(problem.response, values=np.clip(problem.response.values, -reach, reach))

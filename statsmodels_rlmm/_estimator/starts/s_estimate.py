@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._common.design import Array
-from ..estimates import WorkingState
+from ..._design import Array
+from ..._problem import Problem, WorkingState, ZeroScaleError
 from ..iteration.boundary import lift
-from ..problem import Problem, ZeroScaleError
 from .reml import predict_effects, rough_reml
 from .subsamples import complete_rank
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._common.design import Array
-from ..problem import Problem
+from ..._design import Array
+from ..._problem import Problem
 
 
 def null_directions(columns: Array, rows: Array) -> Array:
@@ -42,7 +42,7 @@ def cluster_subsamples(problem: Problem, rng: np.random.Generator) -> Iterator[A
     factors = chain[-1:] + [parts[j].codes for j in layout.crossed if parts[j].n_levels > 3]
     needed = [layout.exog]
     for term, working in zip(problem.design.terms, problem.terms, strict=True):
-        needed.append(problem.weigh(term.parts[0].values.T).T @ working.transform)
+        needed.append(problem.whiten(term.parts[0].values.T).T @ working.transform)
     while True:
         for codes in factors or [np.arange(layout.nobs)]:
             count = codes.max() + 1

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Array
+from ..._design import Array
 from .values import plain
 
 # Integers are counted, which is several times quicker than hashing them, unless they range over

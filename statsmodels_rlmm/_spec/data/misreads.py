@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..._common.design import Array
-from ..._common.messages import listing, show, warn
+from ..._design import Array
+from ..._utils.messages import listing, show, warn
 
 _NUMBER_LIKE = re.compile(r"\s*[-+\u2212]?[$\u20ac\u00a3]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 # From here on, floats lack some integers.

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from ..._common.design import Array
-from ..._common.messages import listing
+from ..._design import Array
+from ..._utils.messages import listing
 from .table import Table, in_order, take
 from .values import missing_rows, numbers, plain, require_finite
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Array
-from ..._common.messages import warn
+from ..._design import Array
+from ..._utils.messages import warn
 from .arrow import is_arrow, is_polars
 from .misreads import no_column
 from .values import as_column

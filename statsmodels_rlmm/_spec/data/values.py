@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from ..._common.design import Array
-from ..._common.messages import show
+from ..._design import Array
+from ..._utils.messages import show
 from .arrow import from_arrow, from_polars, is_arrow, is_polars, without_arrow_encoding
 from .misreads import EXACT_INTEGERS, TIMES, date_in_text, warn_about_response
 

@@ -14,7 +14,7 @@ import patsy
 import patsy.builtins
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..._common.messages import listing, show
+from ..._utils.messages import listing, show
 from ..data.labels import match
 from ..data.table import Table, take
 from ..data.values import as_column, is_numeric, named, not_numeric, numbers, plain
@@ -30,7 +30,7 @@ from .code import (
 )
 from .errors import FormulaError
 from .group_means import GROUP_MEANS, Indicators, MarkedCategorical
-from .references import Reference
+from .namespace import Reference
 
 Variables = Mapping[str, Any]
 

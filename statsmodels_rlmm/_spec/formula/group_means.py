@@ -9,8 +9,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from ..._common.design import Array
-from ..._common.messages import listing, warn
+from ..._design import Array
+from ..._utils.messages import listing, warn
 from .. import limits
 from ..data.labels import encode, match
 from ..data.values import as_column, numbers, plain, require_finite

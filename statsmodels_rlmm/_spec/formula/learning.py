@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..._common.design import Array
+from ..._design import Array
 from ..data.values import plain
 from .code import column_name, is_rowwise, parse, reads, substitute, uses_order
 from .errors import FormulaError

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Array
+from ..._design import Array
 from ..data.table import take
 
 Evaluate = Callable[[Mapping[str, Any]], Array]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.design import Array
-from ..._common.messages import listing, warn
+from ..._design import Array
+from ..._utils.messages import listing, warn
 from ..data.arrow import is_polars
 from ..data.table import Table, in_order, is_table
 from ..data.values import as_column, numbers

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
 from ..data.table import Table, is_table
 from ..formula.expression import Expression
 from ..terms.block_terms import BlockLabels

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Array
+from ..._design import Array
 from ..data.table import Table, is_table, take
 from ..data.values import missing_rows, numbers, plain
 from ..formula.expression import Expression

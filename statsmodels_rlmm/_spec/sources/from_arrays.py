@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._common.design import Array, Design, Term
+from ..._design import Array, Design, Residual, Term
 from ..data.arrow import is_polars
 from ..data.labels import encode
 from ..data.rows import Rows, choose_rows, describe
@@ -97,7 +97,8 @@ def from_arrays(
         for what in ("weights", "offset")
         if what in inputs
     }
-    design = Design(response_values, matrix, tuple(term for term, _ in built), **per_row)
+    terms, residual = tuple(term for term, _ in built), Residual(per_row.get("weights"))
+    design = Design(response_values, matrix, terms, residual, per_row.get("offset"))
     labels = EffectLabels.of(built, grouping, re_names)
     return Specification(design, endog_name, fixed, labels, rows, n, is_pandas)
 

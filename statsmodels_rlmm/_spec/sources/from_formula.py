@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Design, Term
-from ..._common.messages import warn
+from ..._design import Design, Residual, Term
+from ..._utils.messages import warn
 from ..data.rows import Rows, choose_rows, describe, subset_rows
 from ..data.table import Table, take
 from ..data.values import missing_rows, plain, response
@@ -106,8 +106,9 @@ def from_formula(
         for what, column in given.items()
         if what != "groups"
     }
+    random, residual = tuple(term for term, _ in built), Residual(per_row.get("weights"))
     return Specification(
-        design=Design(endog, exog, tuple(term for term, _ in built), **per_row),
+        design=Design(endog, exog, random, residual, per_row.get("offset")),
         endog_name=parsed.response,
         fixed=fixed,
         labels=EffectLabels.of(built, main_grouping),

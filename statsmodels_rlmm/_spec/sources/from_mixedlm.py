@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..._common.compat import formula_info
-from ..._common.design import Array
-from ..._common.messages import listing, warn
+from ..._design import Array
+from ..._utils.compat import formula_info
+from ..._utils.messages import listing, warn
 from ..data.table import Table
 from ..data.values import plain
 from ..formula.algebra import Terms

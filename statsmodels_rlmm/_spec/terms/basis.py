@@ -15,8 +15,8 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from ..._common.design import Array
-from ..._common.messages import listing, show, warn
+from ..._design import Array
+from ..._utils.messages import listing, show, warn
 from ..data.labels import encode, match
 from ..data.misreads import warn_about_labels, warn_if_no_factor
 from ..data.values import numbers, require_finite

@@ -10,8 +10,8 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Array, Part, Structure, Term
-from ..._common.messages import listing, warn
+from ..._design import Array, Part, Structure, Term
+from ..._utils.messages import listing, warn
 from .. import limits
 from ..data.misreads import date_in_text
 from .basis import Basis

@@ -8,7 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Array, Part, Term
+from ..._design import Array, Part, Term
 from ..data.misreads import warn_about_labels
 from ..data.table import take
 from ..data.values import numbers, require_finite

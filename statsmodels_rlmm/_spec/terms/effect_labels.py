@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from ..._common.design import Array, Term
+from ..._design import Array, Term
 from ..._solver.ordering import parents
 from .block_terms import BlockLabels
 from .coded_components import CodedComponent

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._common.design import Array
-from ..._common.messages import listing, warn
-from ..._common.sparse_matrix import SparseMatrix, pays_to_be_sparse
+from ..._design import Array
+from ..._utils.messages import listing, warn
+from ..._utils.sparse_matrix import SparseMatrix, pays_to_be_sparse
 from .. import limits
 from .basis import Basis, Coding
 from .rank import independent_columns

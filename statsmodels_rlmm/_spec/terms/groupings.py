@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 import pandas as pd
 
-from ..._common.design import Array
+from ..._design import Array
 from ..data.labels import encode, match
 from ..data.misreads import warn_about_labels, warn_if_misspelt
 from ..data.values import named, plain

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._common.design import Array, Term
-from ..._common.messages import warn
+from ..._design import Array, Term
 from ..._solver.ordering import parents
+from ..._utils.messages import warn
 from .. import limits
 from .block_terms import BlockLabels
 from .groupings import Grouping

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._common.design import Array, Part, Term
-from ..._common.messages import show
+from ..._design import Array, Part, Term
+from ..._utils.messages import show
 from ..data.values import numbers, require_finite
 from .basis import Basis
 from .block_terms import check_levels

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.design import Array
+from ..._design import Array
 from ..._solver.columns import split_columns, without_span
 
 # A column is aliased if this share of its variation, or of its size, is all that is new in it.

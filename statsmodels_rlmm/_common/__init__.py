@@ -1,1 +1,0 @@
-"""What every stage may use: the design's numbers, messages, checks of options and figures."""

@@ -1,1 +1,0 @@
-"""Scores, log-likelihood contributions and information of the classical model."""

@@ -1,0 +1,1 @@
+"""The Gaussian likelihood: its value, its maximum, its information and its profile."""

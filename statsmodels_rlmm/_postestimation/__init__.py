@@ -1,0 +1,1 @@
+"""Linear functions of a labelled fit: predictions, reference grids and hypotheses."""

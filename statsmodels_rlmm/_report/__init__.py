@@ -1,1 +1,0 @@
-"""Text, HTML, LaTeX and plots. matplotlib is imported on first use."""

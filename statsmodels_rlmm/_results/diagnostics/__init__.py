@@ -1,0 +1,1 @@
+"""Outliers, influence and plots."""

@@ -1,0 +1,128 @@
+"""Influence and outliers."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._design import Array
+from ..._estimator.rejection.absent import rows_of
+from ..._fit.clusters import one_clustering
+from ..._fit.record import Fit
+from ..._inference.deletion_measures import ClusterDeletion, RowDeletion
+from ..._spec.terms.block_terms import BlockLabels
+from ..base import BaseResults
+from .influence import RobustMixedLMInfluence
+
+
+class DiagnosticMethods(BaseResults):
+    """Influence and outliers."""
+
+    def get_influence(self, groups: Any = None) -> RobustMixedLMInfluence:
+        """Measure the influence of each row, or of each cluster, without refitting.
+
+        Parameters
+        ----------
+        groups : bool, str or array_like, optional
+            True for the top cluster, the name of a grouping factor or a column, or cluster
+            labels. The default is to measure rows.
+
+        Returns
+        -------
+        RobustMixedLMInfluence
+            It has the measures, ``summary_frame()`` and plots of `OLSInfluence`, and also
+            ``sensitivity`` and ``joint_distance``.
+
+        See Also
+        --------
+        outliers : What the fit downweights.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from statsmodels_rlmm import rlmm
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = rlmm("invest ~ value + capital + (1 | firm)", data).fit()
+        >>> results.get_influence(groups=True).summary_frame()["cooks_d"].idxmax()
+        'General Motors'
+        """
+        spec = self._fit.spec
+        if groups is None or groups is False or groups is np.False_:
+            return RobustMixedLMInfluence(self._fit, self._row_deletion, spec.row_labels)
+        top = groups is True or groups is np.True_
+        clusters = one_clustering(spec, None if top else groups, "groups", "Influence")
+        deletion = ClusterDeletion(self._row_deletion, clusters.codes)
+        return RobustMixedLMInfluence(self._fit, deletion, clusters.labels.rename(clusters.name))
+
+    @cached_property
+    def _row_deletion(self) -> RowDeletion:
+        return RowDeletion(self._fit)
+
+    @property
+    def rejected(self) -> Array:
+        """Whether the fit leaves each row out, alone or with its group. Only "RSEmm" does so."""
+        nobs, absent = self._fit.design.nobs, self._fit.absent
+        return np.zeros(nobs, bool) if absent is None else absent.copy()
+
+    def outliers(self, threshold: float = 0.7) -> pd.DataFrame:
+        """List the rows and groups that the fit downweights, the lowest weight first.
+
+        Under ``setting="RSEmm"``, weight 0 means rejected. A rejected group is listed once, and its
+        rows are not.
+
+        Parameters
+        ----------
+        threshold : float
+            List weights below this. With the default norm, 0.7 goes with a residual of about two
+            standard deviations and 0.5 with 2.7. Use 1 for everything that is downweighted.
+
+        Returns
+        -------
+        DataFrame
+            ``kind`` is "row", "group" or, for a design weight, "leverage". ``group`` and
+            ``effects`` name the random term; ``group`` is "Residual" for a row and "Design" for a
+            design weight. ``label`` is the row's or the level's own, and ``weight`` its weight.
+            ``standardized`` is the residual or effect over its standard deviation in the model,
+            or the Mahalanobis length of several correlated effects.
+        """
+        if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < threshold <= 1:
+            raise ValueError(f"threshold must be above 0 and at most 1, not {threshold!r}.")
+        return outlier_table(self._fit, threshold)
+
+
+def outlier_table(fit: Fit, threshold: float) -> pd.DataFrame:
+    def low(
+        kind: str, group: str, effects: Any, labels: pd.Index, weights: Array, sizes: Array
+    ) -> dict[str, Array]:
+        at = np.flatnonzero(weights < threshold)
+        columns = {"kind": kind, "group": group, "effects": effects}
+        texts = {k: np.broadcast_to(np.array(v, object), len(weights)) for k, v in columns.items()}
+        return {
+            **{name: values[at] for name, values in texts.items()},
+            "label": labels[at].to_flat_index().to_numpy(object),
+            "weight": weights[at],
+            "standardized": sizes[at],
+        }
+
+    spec, estimates = fit.spec, fit.estimates
+    rows, rejection = fit.row_weights, estimates.rejection
+    if rejection:  # a rejected group stands for its rows
+        rows = np.where(rows_of(fit.design, rejection.blocks), 1, rows)
+    pieces = [low("row", "Residual", "", spec.row_labels, rows, fit.standardised)]
+    for t, term in enumerate(spec.terms):
+        weights, own = fit.block_weights[t], estimates.spherical[t]
+        effects: Any = ", ".join(term.columns)
+        if isinstance(term, BlockLabels) and term.pooled:
+            effects = np.repeat(term.effects, term.grouping.n_levels)
+        sizes = (own[0] if len(own) == 1 else np.linalg.norm(own, axis=0)) / estimates.sigma
+        if rejection:
+            sizes = np.where(rejection.blocks[t], rejection.distances[t], sizes)
+        pieces.append(low("group", term.group, effects, term.levels, weights, sizes))
+    if (eta := fit.method.design_weights) is not None:
+        pieces.append(low("leverage", "Design", "", spec.row_labels, eta, fit.standardised))
+    table = pd.DataFrame({name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]})
+    return table.sort_values("weight", kind="stable", ignore_index=True)

@@ -1,0 +1,144 @@
+"""Pictures of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..._plots import caterpillar, residual_plots, trajectories
+from ..._utils.options import check_choice, check_count, check_fraction
+from ..base import BaseResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class PlotMethods(BaseResults):
+    """Pictures of a fit. They need matplotlib."""
+
+    def plot_diagnostics(
+        self,
+        which: str | Sequence[str] | None = None,
+        *,
+        n_labels: int = 3,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the residuals and the random effects, shaded by robustness weight.
+
+        Parameters
+        ----------
+        which : str or list of str, optional
+            The panels: "residuals" against fitted values, their normal quantiles "residual_qq",
+            those of each random effect "effect_qq", and "effect_pairs". The default is all.
+        n_labels : int
+            How many of the lowest weights to label in each panel, by row label or by level.
+        fig : matplotlib.figure.Figure, optional
+            The figure to draw in. The default is a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Notes
+        -----
+        Residuals are divided by their error standard deviation, ``sqrt(scale / prior weight)``.
+        Beyond 3000 points, those hidden by others are left out, but never the 100 lowest weights.
+        A group with more than four effects shows only the pairs of neighbouring effects.
+        """
+        which = residual_plots.KINDS if which is None else which
+        kinds = list(which) if isinstance(which, list | tuple) and which else [which]
+        chosen = [check_choice("which", kind, residual_plots.KINDS) for kind in kinds]
+        return residual_plots.plot_diagnostics(self._fit, chosen, _label_count(n_labels), fig)
+
+    def plot_ranef(
+        self,
+        group: str | None = None,
+        effect: str | None = None,
+        *,
+        alpha: float = 0.05,
+        n_labels: int = 3,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the random effects in order of size, with intervals (a caterpillar plot).
+
+        Parameters
+        ----------
+        group : str, optional
+            A key of `ranef`. The default is all.
+        effect : str, optional
+            A column of `ranef`. The default is all.
+        alpha : float
+            One minus the level of the intervals, which are normal ones for the prediction error.
+        n_labels : int
+            How many of the lowest weights to label, where the levels are too many to name all.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. They take the first of the chosen effects.
+        fig : matplotlib.figure.Figure, optional
+            The figure to draw in, with a panel for each effect. The default is a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        alpha, n_labels = check_fraction("alpha", alpha), _label_count(n_labels)
+        return caterpillar.plot_ranef(self._fit, group, effect, alpha, n_labels, ax, fig)
+
+    def plot_groups(
+        self,
+        x: Any = None,
+        group: str | None = None,
+        *,
+        by: Any = None,
+        lines: str | None = None,
+        n_labels: int = 3,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot each group's responses along a variable, shaded by robustness weight.
+
+        A line has the lowest weight of its group's effects, and a point the weight of its row.
+
+        Parameters
+        ----------
+        x : str or array_like, optional
+            A column name, or a value for each row: numbers, dates or labels. The default is the
+            first of these to vary within the groups: a variable with a random slope, time, a
+            predictor, a crossed factor, the position of the row in its group.
+        group : str, optional
+            A key of `ngroups`. The default is the first with a random slope, or the outermost.
+        by : str or array_like, optional
+            A column name, or a label for each row, such as the treatment. Each value gets a panel.
+        lines : {"observed", "fitted"}, optional
+            Join each group's responses, or draw its fitted mean. By default the responses are
+            joined if `x` is time, has labels, or takes the same values in most groups.
+        n_labels : int
+            How many of the groups with the lowest weights to label.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in, without `by`.
+        fig : matplotlib.figure.Figure, optional
+            The figure to draw in. The default is a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Notes
+        -----
+        An observed line passes through the group's mean at each value of `x`, or in each of 30
+        intervals if a group has more than 60 values. A fitted line averages over the group's other
+        predictors. A panel has at most 200 groups: those with the lowest weights, those with the
+        extreme responses, and an even sample of the rest.
+        """
+        lines = None if lines is None else check_choice("lines", lines, ("observed", "fitted"))
+        return trajectories.plot_groups(
+            self._fit, x, group, by, lines, _label_count(n_labels), ax, fig
+        )
+
+
+def _label_count(value: Any) -> int:
+    return 0 if value == 0 else check_count("n_labels, unless it is 0,", value)

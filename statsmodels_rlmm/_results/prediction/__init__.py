@@ -1,0 +1,1 @@
+"""Predictions of rows and of random effects, with their errors."""
