@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.robust.norms import HuberT, LeastSquares
 
 from statsmodels_rlmm import norms, rlmm
-from statsmodels_rlmm._estimator.iteration import iterate
+from statsmodels_rlmm._estimator.iteration import evaluation
 
 from ..datasets import load
 from .support import panel, spreads
@@ -165,7 +165,7 @@ def test_a_structure_in_five_groups_does_not_cycle(structure, name):
 def test_the_lagging_part_of_t_leaves_the_root_of_a_large_fit(random, monkeypatch):
     model = rlmm(f"y ~ x + {random}", rich(3))
     exact = model.fit("DASscore", design_weights="eta")
-    monkeypatch.setattr(iterate, "_MANY_ROWS", 0)
+    monkeypatch.setattr(evaluation, "_MANY_ROWS", 0)
     assert_allclose(spreads(model.fit("DASscore", design_weights="eta")), spreads(exact), rtol=1e-4)
 
 
