@@ -57,7 +57,7 @@ def test_large_data_get_dasscore(icc):
 
 
 def test_robust_replicates_are_default_fits():
-    data = weak(2, 20, 5, 0.35)
+    data = weak(0, 20, 5, 0.35)
     results = rlmm("y ~ 1 + (1|g)", data).fit()
     assert results.method == "DAStau"
     replicates = results.bootstrap(30, "parametric", "robust", rng=1).replicates

@@ -13,7 +13,7 @@ from statsmodels.robust.norms import HuberT, LeastSquares, TukeyBiweight
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._estimator.automatic import fit_by_rule
 from statsmodels_rlmm._estimator.method import Method
-from statsmodels_rlmm._problem import Problem
+from statsmodels_rlmm._problem import Problem, ZeroScaleError
 from statsmodels_rlmm.norms._settings import resolve_norms
 
 from ..oracle import Oracle
@@ -48,6 +48,7 @@ PAIRS = Case("(t|g)", 51, 12, 2, (0.6, 3, 0), 0.1, 20)
 WILD_AR1 = Case("ar1(t + x|g, hom=False)", 93, 12, 4, (3, 1, 0.6), 0.2, 1000)
 FLAT_PSI = Case("(1|g)", 47, 40, 8, (3, 0, 0), 0.2, 1000, "huber")
 ONE_SLOPE = Case("cs(t + x|g, hom=False)", 64, 20, 5, (0, 0.3, 3))
+MORE_EFFECTS_THAN_ROWS = Case("(t||g)", 47, 40, 2, (3, 1, 0), 0.2, 1000, "huber")
 
 # Sigma and the standard deviations at which the oracle's plain iteration of DASvar ends.
 ROOTS = {
@@ -69,7 +70,7 @@ CASES = [
     Case("(t|g)", 17, 5, 3, (3, 0.3, 0), 0.2, 1000),
     Case("(t|g)", 25, 20, 6, (0.6, 3, 0), norms="bisquare"),
     Case("(t|g)", 52, 8, 3, (1, 3, 0), 0.2, 1000, "bisquare"),
-    Case("(t||g)", 47, 40, 2, (3, 1, 0), 0.2, 1000, "huber"),
+    MORE_EFFECTS_THAN_ROWS,
     Case("(t + x|g)", 55, 20, 5, (0, 1, 0), 0.1, 5, "linear"),
     Case("cs(t + x|g, hom=False)", 16, 20, 8, (1, 0.3, 3), 0.1, 1000, "huber"),
     Case("ar1(t + x|g, hom=False)", 8, 8, 4, (3, 30, 30), 0.1, 20),
@@ -99,13 +100,17 @@ def fit(case, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case.random}-{case.seed}")
 def test_a_hard_case_converges(case, method):
+    if (case, method) == (MORE_EFFECTS_THAN_ROWS, "DASscore"):
+        with pytest.raises(ZeroScaleError):
+            fit(case, method)
+        return
     found = fit(case, method)
     assert found.converged
     if method == "DASvar" and (root := ROOTS.get(case)):
         assert np.allclose(deviations(found), root, rtol=0.005, atol=0.005 * root[0])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["DASvar", "DAStau"])  # the oracle solves no other
 def test_tau_is_calibrated_at_the_root(method):
     case = Case("(1|g)", 66, 8, 6, (3, 0, 0), 0.1, 20)
     root = deviations(Oracle(*prepare(case), method).solve(tol=1e-8))

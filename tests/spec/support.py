@@ -1,6 +1,7 @@
 """A small panel, and dense views of a design to compare with."""
 
 from functools import cache
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ def dense(term, parts=None):
 
 def assert_same_design(a, b):
     a, b = a._spec.design, b._spec.design
-    for name in ("endog", "exog", "weights", "offset"):
-        np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
+    for name in ("endog", "exog", "residual.weights", "offset"):
+        np.testing.assert_array_equal(attrgetter(name)(a), attrgetter(name)(b))
     for s, t in zip(a.terms, b.terms, strict=True):
         np.testing.assert_array_equal(dense(s), dense(t))

@@ -16,8 +16,8 @@ from ..._resampling.refits import Refitter
 from ..._resampling.schemes import Parametric
 from ..._utils.messages import show, warn
 from ..._utils.parallel import replicate
-from ..._variance_tests.deviance import DevianceTest
 from ..._variance_tests.nesting import RandomPart
+from ..._variance_tests.quasi_deviance import DevianceTest
 from ..._variance_tests.score import ScoreTest, added_term, has_one_factor
 from ..simulation.bootstrap import warn_if_unconverged
 from .anova_table import AnovaTable
