@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Estimates:
     # Under other settings, for the rows and then each term: how many times gross errors have
     # inflated its standard deviation, or 0. It is empty unless the fit has broken down.
     breakdown: tuple[float, ...] = ()
+    phi: Array | None = None  # the parameters of a residual model
+    deferred: Array | None = None  # the mask of the outliers that were put last in their series
 
     def effects(self, term: int) -> Array:
         """Return a term's predicted effects, (blocks, dim)."""
@@ -81,9 +83,16 @@ def on_boundary(problem: Problem, factors: list[Array]) -> Array:
     return singular
 
 
+def as_fitted(design: Design, estimates: Estimates) -> Design:
+    """Return the design with its residual model at the estimates."""
+    if estimates.phi is None:
+        return design
+    return replace(design, residual=design.residual.at(estimates.phi, estimates.deferred))
+
+
 def random_part(design: Design, effects: Sequence[Array]) -> Array:
     """Return ``Z b`` for each term's (..., blocks, dim) effects."""
-    total = np.zeros((*effects[0].shape[:-2], design.nobs))
+    total = np.zeros((*(effects[0].shape[:-2] if effects else ()), design.nobs))
     for term, blocks in zip(design.terms, effects, strict=True):
         for part, block in zip(term.parts, term.row_blocks(), strict=True):
             total += np.einsum("...ij,ij->...i", blocks.take(block, axis=-2), part.values)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from .._design import Design
-from .._estimator.estimates import Estimates, to_working
+from .._estimator.estimates import Estimates, as_fitted, to_working
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac, RansacRecord
 from .._inference.solution import Solution
@@ -29,8 +30,13 @@ class Fit(Solution):
 
     @property
     def design(self) -> Design:
+        """The model's design, with its residual model at the estimates."""
         self.spec.require_data()
-        return self.spec.design
+        return self._design
+
+    @cached_property
+    def _design(self) -> Design:
+        return as_fitted(self.spec.design, self.estimates)
 
     @property
     def reliability(self) -> dict[str, float]:
