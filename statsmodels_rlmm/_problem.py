@@ -25,6 +25,10 @@ class ZeroScaleError(ValueError):
     """The residual scale is zero, so nothing can be standardised. The caller finds out why."""
 
 
+class RemoteScaleError(ValueError):
+    """Sigma is that of rows whose variance covariates are 0, and overflows so far from the data."""
+
+
 @dataclass(frozen=True, eq=False)
 class WorkingTerm:
     """A term in working coordinates: the user's U is `transform` times the working U."""
@@ -131,13 +135,16 @@ class Problem(Regression):
         other.values = other.response.values
         return other
 
+    def with_residual(self, phi: Array | None, deferred: Array | None = None) -> Problem:
+        """Return the problem at these parameters of its residual model, if it has one."""
+        residual, other = self.design.residual, self.design.residual.at(phi, deferred)
+        if phi is None or (other.series is residual.series and np.array_equal(phi, residual.phi)):
+            return self
+        return Problem(replace(self.design, residual=other), self.layout.solver)
+
     @cached_property
     def saturated(self) -> bool:
-        """Whether a term has an effect for each row, so that the residual variance may be zero."""
-        return any(
-            term.dim > 1 and np.bincount(term.parts[0].codes).max() <= term.dim
-            for term in self.design.terms
-        )
+        return any(term.is_saturated for term in self.design.terms)
 
     def floor_ratio(self, factors: Sequence[Array]) -> Array:
         """Return `RESIDUAL_FLOOR` over the residual variance's share; factors may be batched."""

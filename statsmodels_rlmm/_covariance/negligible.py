@@ -25,6 +25,9 @@ PROFILE_LEVERAGE = 1e-5
 # Traces have that error too. Below this leverage they are extrapolated from larger variances.
 TRACE_LEVERAGE = 1e-4
 
+# Below this share of its variance, a row's error has vanished beside its random effects.
+VANISHED_ERROR = 2e-4
+
 # The mirror image: a residual variance of zero is held at this share of the random effects'
 # variance. Below it, the information about the variances is lost in rounding.
 RESIDUAL_FLOOR = 1e-6

@@ -61,6 +61,11 @@ class Term:
     def n_blocks(self) -> int:
         return sum(p.n_levels if p.present is None else int(p.present.sum()) for p in self.parts)
 
+    @property
+    def is_saturated(self) -> bool:
+        """Whether it has an effect for each row, so that the residual variance may be zero."""
+        return bool(self.dim > 1 and np.bincount(self.parts[0].codes).max() <= self.dim)
+
     def row_blocks(self) -> list[Array]:
         """Return, for each part, the block that each row meets; -1 stands for a placeholder."""
         result, start = [], 0

@@ -182,6 +182,8 @@ class Innovations:
 
     def solve(self, values: Array, transpose: bool = False) -> Array:
         """Multiply an (n, k) array by the inverse of the matrix, or of its transpose."""
+        if not values.size:  # LAPACK's wrapper would write beyond such an array
+            return values
         (band, rest), order = self._banded, self._series.order
 
         def within_band(right: Array) -> Array:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._covariance.shapes import correlations
+from .._design import Design
 from .._problem import Problem, ZeroScaleError
 from .consistency.methods import lineariser_of
 from .estimate import Start, estimate
@@ -42,8 +43,15 @@ def candidates(problem: Problem, request: Method) -> list[Method]:
     """Return the methods that the rule may ask for, in its order."""
     if not request.automatic:
         return [request]
-    names = ["DASscore"] if problem.layout.nobs > MOST_DASTAU_ROWS else ["DAStau", "DASscore"]
+    names = ["DAStau", "DASscore"] if suits_dastau(problem.design) else ["DASscore"]
     return [replace(request, name=name) for name in names]
+
+
+def suits_dastau(design: Design) -> bool:
+    """DAStau loses sigma to a residual model, and to a patterned term with an effect a row."""
+    patterned = (term for term in design.terms if term.structure != "unstructured")
+    loses_sigma = design.residual.size or any(term.is_saturated for term in patterned)
+    return design.nobs <= MOST_DASTAU_ROWS and not loses_sigma
 
 
 def choose(methods: list[Method], fit: Callable[[Method], Choice]) -> Choice:

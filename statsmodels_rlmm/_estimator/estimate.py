@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._design import Array
 from .._likelihood.maximum import maximise_likelihood
 from .._problem import Problem, WorkingState
 from .consistency.linearisation import Lineariser
+from .consistency.methods import lineariser_of
 from .estimates import Estimates, to_estimates, to_working
 from .iteration.boundary import lift
 from .iteration.solve import Progress, solve_robust
 from .method import Method
 from .rejection.rounds import solve_rejecting
+from .residual_model.outer import solve_residual_model
 from .starts.ransac import Ransac, RansacRecord, fit_by_ransac
 from .starts.reml import predict_effects, reml_start
 from .starts.s_estimate import high_breakdown_start
@@ -27,12 +30,46 @@ def estimate(
     progress: Progress | None = None,
 ) -> tuple[Estimates, RansacRecord | None]:
     """Fit `problem` by the method of `lineariser`, which may come from another response."""
+    if not problem.design.residual.size:
+        return _for_known_errors(lineariser, problem, start, rng, progress)
+    if isinstance(start, Estimates) and np.shape(start.phi) == problem.design.residual.phi.shape:
+        problem = problem.with_residual(start.phi)
+    records = []
+
+    def fresh(problem: Problem, method: Method) -> Estimates:
+        own = start if method.norms is lineariser.method.norms else None
+        estimates, record = _for_known_errors(lineariser_of(problem, method), problem, own, rng)
+        records.append(record)
+        return estimates
+
+    return solve_residual_model(problem, lineariser.method, fresh, _resume, progress), records[-1]
+
+
+def _resume(problem: Problem, method: Method, estimates: Estimates) -> Estimates:
+    """Go on from the estimates of a problem that differs little."""
+    state = to_working(problem, estimates)
+    if method.classical:
+        return _maximum(problem, method, state.factors)
+    return solve_robust(lineariser_of(problem, method), problem, state, resumes=True)
+
+
+def _maximum(problem: Problem, method: Method, start: list[Array] | None = None) -> Estimates:
+    reml = method.name == "REML"
+    fit = maximise_likelihood(problem, problem.response, reml, start, method.maxiter, method.tol)
+    outcome = bool(fit.converged[0]), fit.n_iter, float(-fit.deviance[0] / 2)
+    return to_estimates(problem, fit.state(), fit.fixed_inverse[0], *outcome)
+
+
+def _for_known_errors(
+    lineariser: Lineariser,
+    problem: Problem,
+    start: Start,
+    rng: np.random.Generator,
+    progress: Progress | None = None,
+) -> tuple[Estimates, RansacRecord | None]:
     method = lineariser.method
     if method.classical:
-        reml = not lineariser.known_fixed
-        fit = maximise_likelihood(problem, problem.response, reml, None, method.maxiter, method.tol)
-        outcome = bool(fit.converged[0]), fit.n_iter, float(-fit.deviance[0] / 2)
-        return to_estimates(problem, fit.state(), fit.fixed_inverse[0], *outcome), None
+        return _maximum(problem, method), None
     if method.norms.rejects:
         if isinstance(start, Ransac):
             raise ValueError("setting='RSEmm' has its own search; leave out the RANSAC start.")

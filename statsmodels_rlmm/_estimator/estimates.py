@@ -75,6 +75,16 @@ def to_working(problem: Problem, estimates: Estimates) -> WorkingState:
     return WorkingState(factors, unknowns, estimates.sigma)
 
 
+def resumed(estimates: Estimates, ratio: float) -> Estimates:
+    """Return the same effects and covariances, with sigma multiplied by `ratio`."""
+    return replace(
+        estimates,
+        sigma=estimates.sigma * ratio,
+        factors=tuple(factor / ratio for factor in estimates.factors),
+        spherical=tuple(effects * ratio for effects in estimates.spherical),
+    )
+
+
 def on_boundary(problem: Problem, factors: list[Array]) -> Array:
     """Say whether a variance is 0 or a correlation at its limit; factors may be batched."""
     singular = problem.on_floor(factors)

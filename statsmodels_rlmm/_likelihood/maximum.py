@@ -60,14 +60,16 @@ def maximise_likelihood(
     """
     values = np.atleast_2d(response.values)
     likelihood = ProfiledDeviance(Sample(problem, reml, subsets, values))
-    if start is None:
+    if start is None and problem.terms:
         parameters = _rough_parameters(likelihood)
     else:
-        parameters = np.tile(likelihood.parameters(start), (likelihood.count, 1))
+        parameters = np.tile(likelihood.parameters(start or ()), (likelihood.count, 1))
     everyone, limit = np.arange(len(parameters)), np.zeros(len(parameters))
     if problem.layout.solver == "iterative":
         tol = max(tol, _ITERATIVE_TOL)
-    if maxiter <= _BEFORE_FLOOR or not problem.saturated:
+    if not problem.terms:
+        converged, n_iter = np.ones(len(parameters), bool), 0
+    elif maxiter <= _BEFORE_FLOOR or not problem.saturated:
         converged, n_iter = minimise(likelihood, parameters, everyone, maxiter, tol)
     else:
         converged, n_iter, limit = _minimise_saturated(likelihood, parameters, maxiter, tol)

@@ -63,7 +63,7 @@ class ProfiledDeviance:
 
     def parameters(self, factors: Sequence[Array]) -> Array:
         pairs = zip(self.problem.terms, factors, strict=True)
-        return np.hstack([term.shape.parameters(factor) for term, factor in pairs])
+        return np.hstack([term.shape.parameters(factor) for term, factor in pairs] or [[]])
 
     def moments(self, point: Deviance) -> list[tuple[Array, Array]]:
         """Return each term's sum of ``u u' / sigma**2`` and its expectation."""

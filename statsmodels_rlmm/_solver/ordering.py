@@ -77,7 +77,7 @@ def split_parts(parts: Sequence[Part]) -> tuple[list[list[int]], list[int]]:
     for members in factors:
         below = [c for c in chains if _nested(parts[c[-1][0]], parts[members[0]])]
         chains.append([*max(below, key=effects, default=[]), members])
-    chain = max(chains, key=effects)
+    chain = max(chains, key=effects, default=[])
     crossed = [j for members in factors if members not in chain for j in members]
     return chain, crossed
 

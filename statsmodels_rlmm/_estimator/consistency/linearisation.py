@@ -135,6 +135,11 @@ class Lineariser:
         used = sum(np.trace(each.signal) * each.inverse.shape[-1] for each in terms)
         return max(self._nobs - (not self.known_fixed) * self.problem.layout.n_fixed - used, 1e-8)
 
+    @property
+    def gram(self) -> Gram:
+        """The cross-products under the design weights."""
+        return self._grams[0]
+
     @cached_property
     def _grams(self) -> tuple[Gram, Gram]:
         problem, eta = self.problem, self.method.design_weights
@@ -155,7 +160,7 @@ class Lineariser:
 
     def calibrate(self, linearised: Linearised, tol: float = 1e-9) -> Calibration:
         """Compute tau and T, the latter to within `tol`."""
-        parts = together(lambda: self._tau(linearised), lambda: self.block_ratios(linearised, tol))
+        parts = together(lambda: self.tau(linearised), lambda: self.block_ratios(linearised, tol))
         return Calibration(linearised.dof, *parts)
 
     def block_ratios(self, linearised: Linearised, tol: float) -> list[Array | None]:
@@ -165,7 +170,7 @@ class Lineariser:
             for t, (b, sigma_b) in enumerate(zip(norms.b, norms.sigma_b, strict=True))
         ]
 
-    def _tau(self, linearised: Linearised) -> Array:
+    def tau(self, linearised: Linearised) -> Array:
         norms, eta = self.method.norms, self.method.design_weights
         forms, tau = linearised.inverse().row_forms(), np.empty(self.problem.layout.nobs)
 

@@ -15,6 +15,10 @@ from .quadrature import rule
 _CELLS = 256  # grid cells for each unit of lambda * a
 _COLUMNS = 2 * _CELLS
 _EXACT = 400  # up to this many pairs are solved one by one
+_BLEND = 0.5, 0.7  # the leverages between which DAStau's tau gives way to the unlinearised one
+_LEVERAGES = np.linspace(_BLEND[0], 1 - 1e-6, 51)  # at which the latter is tabulated
+NORMAL_GRID = np.linspace(-8, 8, 1601)  # with the mass below, the trapezoid rule for E f(z)
+NORMAL_MASS = np.exp(-(NORMAL_GRID**2) / 2) / np.exp(-(NORMAL_GRID**2) / 2).sum()
 
 
 class ScalarTau:
@@ -76,3 +80,36 @@ class ScalarTau:
 
 
 scalar_tau = lru_cache(maxsize=16)(ScalarTau)
+
+
+def blended(effect: Kernel, scale: Kernel, variance: Array, leverage: Array) -> Array:
+    """Mend DAStau's ``tau**2``, the `variance`, for the rows of a high classical leverage.
+
+    As that goes to 1 a residual vanishes but DAStau's tau does not, so sigma would collapse.
+    """
+    high = np.flatnonzero(leverage > _BLEND[0])
+    own = np.minimum(leverage[high], 1)
+    exact = (1 - own) * np.interp(own, _LEVERAGES, _unlinearised(effect, scale))
+    variance[high] += np.interp(own, _BLEND, (0, 1)) * (exact - variance[high])
+    return variance
+
+
+@lru_cache(maxsize=16)
+def _unlinearised(effect: Kernel, scale: Kernel) -> Array:
+    """Return ``tau**2 / (1 - h)`` at `_LEVERAGES`, leaving a row's own psi as it is.
+
+    Its residual r solves ``r + a psi(r) = t``, with ``a = h / ((1 - h) lambda)`` and t normal with
+    the variance ``1 + a nu / lambda``. Of several roots, the smallest is taken.
+    """
+    (lam, nu), r, points = effect.moments(1), np.append(0, np.geomspace(1e-6, 1e5, 4000)), []
+    for h in _LEVERAGES:
+        a = h / ((1 - h) * lam)
+        t = np.abs(NORMAL_GRID) * np.sqrt(1 + a * nu / lam)
+        points.append(
+            np.interp(t, np.maximum.accumulate(r + a * effect.psi(r)), r) / np.sqrt(1 - h)
+        )
+    ratios = np.ones((len(points), 1))
+    for _ in range(30):
+        sides = ScaleEquation(scale, points / ratios, NORMAL_MASS).sides()
+        ratios *= np.exp(ScaleEquation.step(sides))[:, None]
+    return np.square(ratios[:, 0])
