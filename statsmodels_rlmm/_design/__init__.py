@@ -64,7 +64,7 @@ class Term:
     @property
     def is_saturated(self) -> bool:
         """Whether it has an effect for each row, so that the residual variance may be zero."""
-        return bool(self.dim > 1 and np.bincount(self.parts[0].codes).max() <= self.dim)
+        return bool(self.dim > 1 and np.bincount(self.parts[0].codes).max(initial=0) <= self.dim)
 
     def row_blocks(self) -> list[Array]:
         """Return, for each part, the block that each row meets; -1 stands for a placeholder."""

@@ -49,6 +49,10 @@ class Residual:
         return np.append(np.zeros(self.n_scales), start)
 
     @property
+    def deferred(self) -> Array | None:
+        return self.series.deferred if self.series else None
+
+    @property
     def delta(self) -> Array:
         return self.phi[: self.n_scales]
 
@@ -65,6 +69,12 @@ class Residual:
         if self.series:
             bounds[:, self.n_scales :] = np.array(self.series.correlation.bounds)[:, None]
         return bounds
+
+    @property
+    def units(self) -> Array:
+        """A large change of each parameter: for a dummy, a factor of ``exp(2)`` in sigma."""
+        ranges = () if self.scale_exog is None else np.ptp(self.scale_exog, axis=0) / 2
+        return 1 / np.append(ranges, np.ones(self.size - self.n_scales))
 
     @property
     def free(self) -> Array:

@@ -43,15 +43,19 @@ def candidates(problem: Problem, request: Method) -> list[Method]:
     """Return the methods that the rule may ask for, in its order."""
     if not request.automatic:
         return [request]
-    names = ["DAStau", "DASscore"] if suits_dastau(problem.design) else ["DASscore"]
+    names = (
+        ["DAStau", "DASscore"]
+        if suits_dastau(problem.design, problem.layout.nobs)
+        else ["DASscore"]
+    )
     return [replace(request, name=name) for name in names]
 
 
-def suits_dastau(design: Design) -> bool:
+def suits_dastau(design: Design, nobs: int) -> bool:
     """DAStau loses sigma to a residual model, and to a patterned term with an effect a row."""
     patterned = (term for term in design.terms if term.structure != "unstructured")
     loses_sigma = design.residual.size or any(term.is_saturated for term in patterned)
-    return design.nobs <= MOST_DASTAU_ROWS and not loses_sigma
+    return nobs <= MOST_DASTAU_ROWS and not loses_sigma
 
 
 def choose(methods: list[Method], fit: Callable[[Method], Choice]) -> Choice:

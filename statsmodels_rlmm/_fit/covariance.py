@@ -233,7 +233,7 @@ class Covariance:
             slopes = fit.jacobian.derivative(variance_at)
             return variance, matched_df(variance, slopes, fit.variance_cov)
         adjusted = self.df_method == "kenward-roger"
-        information = fit.information if adjusted else fit.df_information
+        information = fit.adjusting_information if adjusted else fit.df_information
         slopes, curvature = information.differences(variance_at, curved=adjusted)
         if adjusted:
             state = to_working(fit.problem, fit.estimates)

@@ -12,7 +12,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._design import Array
-from .._estimator.automatic import MOST_DASTAU_ROWS, collapsed_terms, fit_by_rule
+from .._estimator.automatic import collapsed_terms, fit_by_rule, suits_dastau
 from .._estimator.design_weights import mcd_weights
 from .._estimator.estimate import default_start
 from .._estimator.estimates import Estimates
@@ -58,6 +58,7 @@ def run(
             stack.enter_context(own_threads())
         choice = fit_by_rule(problem, method, given, rng, progress)
         method, estimates = choice.method, choice.estimates
+        problem = problem.with_residual(estimates.phi, estimates.deferred)
         collapsed = collapsed_terms(problem, method, estimates)
         estimates = mark_breakdown(problem, method, estimates)
     if isinstance(start, Fit | np.ndarray):  # an earlier fit is no start for another response
@@ -122,7 +123,7 @@ def convergence_warnings(fit: Fit) -> list[str]:
 def method_notes(fit: Fit) -> list[str]:
     """Return what the summary says about the choice of the method and of the solver."""
     method, notes = fit.method, []
-    if method.automatic and method.has_scores and fit.spec.nobs <= MOST_DASTAU_ROWS:
+    if method.automatic and method.has_scores and suits_dastau(fit.spec.design, fit.spec.nobs):
         group, least = min(fit.reliability.items(), key=lambda pair: pair[1])
         reason = f"each {group} says little about its effect (reliability {least:.2f})"
         notes = [f"DASscore was chosen: {reason}."]

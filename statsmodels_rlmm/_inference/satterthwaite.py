@@ -58,7 +58,7 @@ class ModelDf:
         sample = information.sample
         covariances = information.fixed_cov.copy(), information.fixed_cov_slopes()
         variances = (
-            information.sigma**2 * information.inverse_root[:, -1],
+            information.scale_slopes,
             information.covariance_slopes(),
         )
         return cls(sample.problem.fixed_transform, *covariances, *variances, int(sample.dof))

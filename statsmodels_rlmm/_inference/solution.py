@@ -12,6 +12,7 @@ from .._estimator.consistency.methods import lineariser_of
 from .._estimator.estimates import Estimates, fitted, to_working
 from .._estimator.method import Method
 from .._estimator.rejection.absent import without_rows
+from .._estimator.residual_model.equation import variance_ratios
 from .._estimator.weights import block_weight
 from .._likelihood.deviance import Sample
 from .._likelihood.information import Information
@@ -122,7 +123,20 @@ class Solution:
 
     @cached_property
     def kenward_roger(self) -> KenwardRoger:
-        return KenwardRoger.adjusting(self.information, self.estimates.fixed_cov)
+        return KenwardRoger.adjusting(self.adjusting_information, self.estimates.fixed_cov)
+
+    @property
+    def adjusting_information(self) -> Information:
+        """Kenward and Roger's: expected, as in pbkrtest, but with a residual model as in mmrm."""
+        return self.information if self.estimates.phi is None else self.df_information
+
+    @cached_property
+    def residual_cov(self) -> Array:
+        """The covariance of the residual model's parameters; 0 for one that is on a bound."""
+        residual, slopes = self.design.residual, self.df_information.phi_slopes
+        ratios = np.sqrt(variance_ratios(self.method.norms))
+        slopes = slopes * np.where(np.arange(residual.size) < residual.n_scales, *ratios)
+        return slopes.T @ slopes
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:

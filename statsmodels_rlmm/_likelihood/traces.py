@@ -35,8 +35,8 @@ class Spectrum:
 
     @classmethod
     def of(cls, factors: Sequence[Array]) -> Spectrum:
-        axes, roots, _ = zip(*map(np.linalg.svd, factors), strict=True)
-        return cls(axes, [root**2 for root in roots])
+        found = [np.linalg.svd(factor) for factor in factors]
+        return cls([each[0] for each in found], [each[1] ** 2 for each in found])
 
     def roots(self, power: float = 0.5) -> list[Array]:
         return [axes * size**power for axes, size in zip(self.axes, self.sizes, strict=True)]
@@ -52,7 +52,7 @@ class Spectrum:
 
     def resolution(self, sample: Sample) -> list[Array]:
         """Return each variance over its effects' mean leverage: itself plus their noise."""
-        terms, largest = sample.problem.terms, max(size.max() for size in self.sizes)
+        terms, largest = sample.problem.terms, max(map(np.max, self.sizes), default=0)
         # Any variance will do whose leverage is small, but well above rounding error.
         probe = self.at_least([1e-6 * term.sampling_variance + 1e-12 * largest for term in terms])
         sums, result = Deviance(sample, probe.roots()).leverages, []

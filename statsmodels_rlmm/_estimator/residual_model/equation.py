@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._covariance.negligible import VANISHED_ERROR
-from ..._design import Array
+from ..._design import Array, Residual
 from ..._likelihood.residual_score import Hat
 from ..._problem import Problem
 from ...norms._kernel import Kernel
@@ -58,13 +58,17 @@ class Scored:
         return cls(problem, estimates, innovations, scaled, score, information, has_vanished)
 
     @property
+    def residual(self) -> Residual:
+        return self.problem.design.residual
+
+    @property
     def phi(self) -> Array:
-        return self.problem.design.residual.phi
+        return self.residual.phi
 
     @property
     def free(self) -> Array:
         """The mask of the parameters that the score does not press against a bound."""
-        least, most = self.problem.design.residual.bounds
+        least, most = self.residual.bounds
         return np.where(self.score > 0, self.phi < most, self.phi > least)
 
     def update(self, free: Array) -> Array:

@@ -79,7 +79,7 @@ class _Iteration:
         series = problem.design.residual.series
         for _ in range(_MOST_ROUNDS if series and not self._method.norms.e.is_linear else 0):
             now = self._solve(now, _ROUGH_TOL)[0]
-            residual, before = now.problem.design.residual, _deferred(now.problem)
+            residual, before = now.residual, now.residual.deferred
             deferred = isolated_outliers(residual, now.innovations, now.scaled)
             if deferred.sum() == (0 if before is None else before.sum()):
                 break
@@ -93,20 +93,20 @@ class _Iteration:
 
     def _finish(self, now: Scored) -> Estimates:
         now, converged = self._solve(now, _TOLS * self._method.tol)
-        estimates, free = now.estimates, now.problem.design.residual.free
+        estimates, free = now.estimates, now.residual.free
         return replace(
             estimates,
             converged=converged and estimates.converged,
             singular=estimates.singular or now.has_vanished or not free.all(),
             n_iter=self._n_iter,
             phi=now.phi,
-            deferred=_deferred(now.problem),
+            deferred=now.residual.deferred,
         )
 
     def _solve(self, now: Scored, tol: float) -> tuple[Scored, bool]:
         """Step until the update is below `tol`, and say whether that was reached."""
-        residual = now.problem.design.residual
-        all_units, bounds = _units(residual), residual.bounds
+        residual = now.residual
+        all_units, bounds = residual.units, residual.bounds
         while self._n_iter < self._method.maxiter:
             self._n_iter += 1
             if not (free := now.free).any():
@@ -125,7 +125,7 @@ class _Iteration:
             phi = now.phi.copy()
             phi[free] += step
             phi, inner_tol = np.clip(phi, *bounds), _INNER_SHARE * min(size, length) ** 1.5
-            new = self._evaluate(now.problem, now.estimates, phi, _deferred(now.problem), inner_tol)
+            new = self._evaluate(now.problem, now.estimates, phi, now.residual.deferred, inner_tol)
             self._broyden.learn((phi - now.phi)[free], new.update(free) - update, units)
             now = new
         return now, False
@@ -134,7 +134,7 @@ class _Iteration:
         columns, signs = [], np.where(now.phi > 0, -1, 1)[free]  # away from the nearer bound
         for place, step in zip(np.eye(len(free))[free], _DIFFERENCE * signs * units, strict=True):
             phi = now.phi + step * place
-            moved = self._evaluate(now.problem, now.estimates, phi, _deferred(now.problem), 0)
+            moved = self._evaluate(now.problem, now.estimates, phi, now.residual.deferred, 0)
             columns.append((moved.update(free) - now.update(free)) / step)
         return np.column_stack(columns)
 
@@ -148,17 +148,6 @@ class _Iteration:
         start = resumed(last, np.exp(change / (2 * problem.layout.nobs)))
         method = replace(self._method, tol=max(self._method.tol, min(tol, _FIRST_TOL)))
         return Scored.of(lineariser_of(moved, method), self._resume(moved, method, start))
-
-
-def _deferred(problem: Problem) -> Array | None:
-    series = problem.design.residual.series
-    return series.deferred if series else None
-
-
-def _units(residual: Residual) -> Array:
-    """Return a large change of each parameter: for a dummy, a factor of e**2 in sigma."""
-    ranges = () if residual.scale_exog is None else np.ptp(residual.scale_exog, axis=0) / 2
-    return 1 / np.append(ranges, np.ones(residual.size - residual.n_scales))
 
 
 def _check_scales(residual: Residual, phi: Array) -> None:
