@@ -74,7 +74,8 @@ class Residual:
     def units(self) -> Array:
         """A large change of each parameter: for a dummy, a factor of ``exp(2)`` in sigma."""
         ranges = () if self.scale_exog is None else np.ptp(self.scale_exog, axis=0) / 2
-        return 1 / np.append(ranges, np.ones(self.size - self.n_scales))
+        ranges = np.append(ranges, np.ones(self.size - self.n_scales))
+        return 1 / np.where(ranges > 0, ranges, 1)  # a subset of the rows can lack a stratum
 
     @property
     def free(self) -> Array:

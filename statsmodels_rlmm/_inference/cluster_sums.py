@@ -27,6 +27,8 @@ def outermost(candidates: Sequence[Array]) -> list[int]:
 def design_clusterings(design: Design) -> list[Array]:
     """Return the top cluster of a design, or its crossed factors; failing those, the rows."""
     codings = [part.codes for term in design.terms for part in term.parts]
+    if series := design.residual.series:
+        codings.append(np.unique(series.codes, return_inverse=True)[1])
     return [codings[j] for j in outermost(codings)] or [np.arange(design.nobs)]
 
 

@@ -85,7 +85,9 @@ def maximise_likelihood(
     deviance += problem.design.residual.logdet
     zero_scale = point.exhausted | (sigma <= response.rounding + 1e-140)
     zero_scale |= problem.saturated & ~converged & (problem.floor_ratio(factors) > _FAR_BELOW_FLOOR)
-    inverse = point.system.fixed_inverse()
+    inverse = np.broadcast_to(
+        point.system.fixed_inverse(), (len(sigma), *problem.fixed_transform.shape)
+    )
     return LikelihoodFit(
         factors, point.unknowns, sigma, deviance, inverse, converged, zero_scale, n_iter
     )

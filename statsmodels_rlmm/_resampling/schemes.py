@@ -73,7 +73,10 @@ class Wild:
         exog, mean = problem.layout.exog, population_mean(problem.design, fixed)
         room = 1 - np.einsum("ij,ij->i", exog, exog) / len(exog)
         # A row with a column of its own has h = 1, yet its residual still holds random effects.
-        residuals = (problem.design.endog - mean) / np.sqrt(np.where(room > 1e-8, room, 1))
+        whitened = problem.whiten(problem.design.endog - mean)
+        residuals = problem.design.residual.colour(
+            whitened / np.sqrt(np.where(room > 1e-8, room, 1))
+        )
         return cls(mean, residuals, clusters, multipliers)
 
     def draw(self, generators: Sequence[np.random.Generator]) -> Array:

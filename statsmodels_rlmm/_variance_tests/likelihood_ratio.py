@@ -8,13 +8,16 @@ import numpy as np
 from scipy import stats
 
 from .._design import Array, Design
+from .._estimator.consistency.methods import lineariser_of
+from .._estimator.estimate import estimate
 from .._estimator.estimates import Estimates, fitted, random_part, to_working
 from .._estimator.method import Method
 from .._estimator.weights import block_weight
-from .._likelihood.maximum import maximise_likelihood
 from .._problem import Problem
 from .._resampling.schemes import population_mean
 from .._solver import Factorization, selected_inverse
+from .._solver.columns import orthonormal_columns
+from ..norms._settings import least_squares
 
 _LEAST_VARIANCE = 1e-4  # of a residual, over sigma**2: a row with its own dummy has none
 
@@ -29,25 +32,16 @@ class Maximum:
     @classmethod
     def of(cls, design: Design, reml: bool) -> Maximum:
         """Maximise the likelihood of a design, which need not have a random term."""
-        if not design.terms:
-            return cls(_regression_deviance(design, reml))
-        problem = Problem(design)
-        fit = maximise_likelihood(problem, problem.response, reml)
-        return cls.known(problem, -fit.deviance[0] / 2, reml, bool(fit.converged[0]))
+        problem = Problem(design, "exact")
+        method = Method("REML" if reml else "ML", least_squares(len(design.terms)))
+        fit = estimate(lineariser_of(problem, method), problem, None, np.random.default_rng(0))[0]
+        assert fit.llf is not None
+        return cls.known(design, fit.llf, reml, fit.converged)
 
     @classmethod
-    def known(cls, problem: Problem, llf: float, reml: bool, converged: bool) -> Maximum:
-        coding = np.linalg.slogdet(problem.fixed_transform)[1] if reml else 0
+    def known(cls, design: Design, llf: float, reml: bool, converged: bool) -> Maximum:
+        coding = np.linalg.slogdet(orthonormal_columns(design.exog)[1])[1] if reml else 0
         return cls(float(2 * (coding - llf)), converged)
-
-
-def _regression_deviance(design: Design, reml: bool) -> float:
-    (n, p), residual = design.exog.shape, design.residual
-    values = residual.whiten(design.endog - (0 if design.offset is None else design.offset))
-    axes = np.linalg.qr(residual.whiten_columns(design.exog))[0]
-    dof, squares = n - reml * p, np.square(values - axes @ (values @ axes)).sum()
-    profile = dof * (1 + np.log(2 * np.pi * squares / dof))
-    return float(profile + reml * p * np.log(n) + residual.logdet)
 
 
 def mixture_pvalue(statistic: float, df: int, boundary: int) -> float:
@@ -71,6 +65,7 @@ def winsorised(problem: Problem, method: Method, estimates: Estimates) -> Array:
     Residuals are weighted in units of their own standard deviation. Otherwise rows of high
     leverage would keep more of their variance, which many groups reveal as a random effect.
     """
+    problem = problem.with_residual(estimates.phi, estimates.deferred)
     design, sigma, effects = problem.design, estimates.sigma, []
     for t, (norm, own) in enumerate(zip(method.norms.b, estimates.spherical, strict=True)):
         weights = block_weight(norm, np.square(own / sigma).sum(0), len(own))[0]
@@ -78,8 +73,10 @@ def winsorised(problem: Problem, method: Method, estimates: Estimates) -> Array:
     factors = problem.by_part(to_working(problem, estimates).factors)
     leverage = selected_inverse(Factorization(problem.layout, problem.gram, factors)).row_forms()
     deviations = sigma * np.sqrt(np.maximum(1 - leverage, _LEAST_VARIANCE))
-    residuals = design.endog - fitted(design, estimates)
-    residuals *= method.norms.e.weight(problem.whiten(residuals) / deviations)
+    innovations = problem.whiten(design.endog - fitted(design, estimates))
+    residuals = design.residual.colour(
+        innovations * method.norms.e.weight(innovations / deviations)
+    )
     return population_mean(design, estimates.fixed) + random_part(design, effects) + residuals
 
 

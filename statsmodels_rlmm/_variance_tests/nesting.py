@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
 
 from .._covariance.shapes import Patterned, Shape, lower_factor
-from .._design import Array
+from .._design import Array, Design, Residual
+from .._design.correlation import AutoRegressive, CompoundSymmetry, Pairwise, Toeplitz
 from .._problem import Problem
 
 _TOLERANCE = 1e-7
@@ -18,8 +19,64 @@ _TOLERANCE = 1e-7
 _ZERO = 1e-10
 
 
+def without_residual_model(problem: Problem) -> Problem:
+    """Return the problem under its prior weights alone, where two models' columns compare."""
+    design = problem.design
+    if not design.residual.size:
+        return problem
+    return Problem(
+        replace(design, residual=Residual(design.residual.weights)), problem.layout.solver
+    )
+
+
 def fixed_within(small: Problem, large: Problem) -> bool:
-    return _within(small.layout.exog, large.layout.exog)
+    return _within(*(without_residual_model(each).layout.exog for each in (small, large)))
+
+
+def errors_within(small: Residual, large: Residual) -> bool:
+    """Say whether the large residual model reaches every covariance of the small one."""
+    if small.scale_exog is not None and not (
+        large.scale_exog is not None and _affine_in(small.scale_exog, large.scale_exog)
+    ):
+        return False
+    if not (small.series and large.series):
+        return not small.series
+    one, two = small.series, large.series
+    if not (_depends_on(one.codes, two.codes) and _depends_on(two.codes, one.codes)):
+        return False
+    kinds = type(one.correlation), type(two.correlation)
+    if kinds[0] is CompoundSymmetry:
+        return kinds[1] is not AutoRegressive
+    if kinds[1] is Pairwise:
+        return _depends_on(one.times, two.times)
+    is_simpler = kinds[0] is kinds[1] or kinds == (AutoRegressive, Toeplitz)
+    return is_simpler and _affine_in(one.times[:, None], two.times[:, None])
+
+
+def terms_within_errors(small: Design, large: Residual) -> list[int]:
+    """Return the terms that the large model's errors reproduce, beside the small model's own."""
+    series, scales = large.series, small.residual.scale_exog
+    if not series or series.correlation.is_markov or large.weights is not None:
+        return []
+    visits = series.times * isinstance(series.correlation, Pairwise)  # the others need constants
+    return [
+        t
+        for t, (part, *others) in enumerate(term.parts for term in small.terms)
+        if not others
+        and _depends_on(part.codes, series.codes)
+        and _depends_on(series.codes, part.codes)
+        and all(each is None or _depends_on(each, visits) for each in (part.values, scales))
+    ]
+
+
+def _depends_on(values: Array, keys: Array) -> bool:
+    """Say whether the rows with one key all have the same values."""
+    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
+    return bool(np.allclose(values[first][codes], values, rtol=1e-12, atol=0))
+
+
+def _affine_in(columns: Array, span: Array) -> bool:
+    return _within(columns - columns.mean(0), span - span.mean(0))
 
 
 def restrictions(small: Problem, large: Problem) -> tuple[Array, Array]:
@@ -27,6 +84,7 @@ def restrictions(small: Problem, large: Problem) -> tuple[Array, Array]:
 
     R is the identity in its pivot columns, so it picks out the added columns if there are such.
     """
+    small, large = without_residual_model(small), without_residual_model(large)
     lost = linalg.null_space(small.layout.exog.T @ large.layout.exog)
     columns = np.linalg.inv(large.fixed_transform)
     lengths = np.linalg.norm(columns, axis=0)
@@ -49,6 +107,7 @@ class RandomPart:
 
     @classmethod
     def of(cls, problem: Problem) -> RandomPart:
+        problem = without_residual_model(problem)
         layout, rng = problem.layout, np.random.default_rng(0)
         probe = layout.project(rng.standard_normal((layout.nobs,)))
         images = []
@@ -67,6 +126,8 @@ class RandomPart:
 
     def within(self, other: RandomPart) -> bool:
         """Say whether `other` reaches typical covariances of this part, of either sign."""
+        if not self.shapes:
+            return True
         return self.size <= other.size and all(
             other._reproduce(self._typical(sign)) is not None for sign in (1, -1)
         )
@@ -74,8 +135,8 @@ class RandomPart:
     def equals(self, other: RandomPart) -> bool:
         return self.within(other) and other.within(self)
 
-    def without(self, index: int) -> RandomPart:
-        kept = [t for t in range(len(self.shapes)) if t != index]
+    def without(self, *indices: int) -> RandomPart:
+        kept = [t for t in range(len(self.shapes)) if t not in indices]
         return RandomPart([self.shapes[t] for t in kept], [self.images[t] for t in kept])
 
     def boundary_size(self, other: RandomPart) -> int:
@@ -84,6 +145,8 @@ class RandomPart:
         They are those of the covariance of the directions without variance, or for a structure
         the correlation at its limit.
         """
+        if not self.shapes:
+            return other.size
         covariances = other._reproduce(self._typical(1))
         assert covariances is not None
         sizes = [np.linalg.eigvalsh(covariance) for covariance in covariances]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design import Array, Design
-from .._estimator.estimates import Estimates
+from .._estimator.estimates import Estimates, as_fitted
 from .._inference.cluster_sums import totals
 from .._resampling.outcomes import Outcome
 from .._resampling.refits import Generators, Refitter, status_of
@@ -41,12 +41,13 @@ class ScoreTest:
 
         With V the cluster's covariance, ``r = V^-1/2 (y - X beta)`` and ``v = V^-1/2 z``.
         """
-        problem, norm = self.small.problem, self.small.method.norms.e
-        pairs = zip(problem.design.terms, estimates.factors, strict=True)
+        design, norm = as_fitted(self.small.problem.design, estimates), self.small.method.norms.e
+        whiten = design.residual.whiten
+        pairs = zip(design.terms, estimates.factors, strict=True)
         loadings = np.vstack([(part.values @ u).T for term, u in pairs for part in term.parts])
-        residuals = endog - population_mean(problem.design, estimates.fixed)
-        columns = problem.whiten(np.array([residuals, self.direction])) / estimates.sigma
-        residuals, direction = _whiten(columns, problem.whiten(loadings), self.clusters)
+        residuals = endog - population_mean(design, estimates.fixed)
+        columns = whiten(np.array([residuals, self.direction])) / estimates.sigma
+        residuals, direction = _whiten(columns, whiten(loadings), self.clusters)
         products = np.array([direction * norm.psi(residuals), direction**2])
         along, length = totals(products, self.clusters)
         return along**2 - norm.moments(1)[1] * length

@@ -89,7 +89,7 @@ def _maximum(fit: Fit, reml: bool) -> Maximum:
     # A MixedLM fit, which counts no iterations here, often stops short of its maximum.
     if llf is None or not fit.estimates.n_iter or reml != (fit.method.name == "REML"):
         return Maximum.of(fit.design, reml)
-    return Maximum.known(fit.problem, llf, reml, converged)
+    return Maximum.known(fit.design, llf, reml, converged)
 
 
 def _ratio(small: Maximum, large: Maximum, name: str) -> float:
@@ -144,7 +144,7 @@ def _slopes(labels: BlockLabels, values: Array) -> dict[str, Array]:
 
 def _null_response(fit: Fit, small: Design, t: int, name: str) -> Array:
     """Pull in the outliers by a robust fit of the model in which term `t` is reduced or absent."""
-    if not small.terms:
+    if not (small.terms or small.residual.size):
         return winsorised(fit.problem, fit.method, without_effects(fit.problem, fit.estimates))
     norms = fit.method.norms
     b, sigma_b = list(norms.b), list(norms.sigma_b)
