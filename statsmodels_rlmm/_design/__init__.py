@@ -76,6 +76,11 @@ class Term:
             start += int(present.sum())
         return result
 
+    def count_rows(self, mask: Array) -> Array:
+        """Count the rows of a mask in each block."""
+        count = self.n_blocks + 1
+        return np.sum([np.bincount(b[mask] + 1, minlength=count)[1:] for b in self.row_blocks()], 0)
+
 
 @dataclass(frozen=True, eq=False)
 class Design:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._design import Array
 from .._problem import Regression
@@ -40,6 +40,11 @@ class Method:
     @property
     def redescends(self) -> bool:
         return any(norm.redescends for norm in (self.norms.e, *self.norms.b))
+
+    def take(self, rows: Array) -> Method:
+        """Return the estimator for some of the rows."""
+        eta = self.design_weights
+        return self if eta is None else replace(self, design_weights=eta[rows])
 
     def has_several_roots(self, regression: Regression) -> bool:
         """True if a psi function redescends, as that of a block of several effects does."""

@@ -32,6 +32,11 @@ class Clusters:
     def count(self) -> int:
         return len(self.labels)
 
+    def take(self, rows: Array) -> Clusters:
+        """Keep the given rows, and the clusters that they meet."""
+        met, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Clusters(self.name, codes, self.labels[met])
+
 
 def find_clusters(spec: Specification, groups: Any, what: str = "groups") -> list[Clusters]:
     """Return each way of clustering: the user's, or the top cluster, or the crossed factors."""

@@ -117,15 +117,13 @@ def _obstacle(spec: Specification, names: Sequence[str], clusterings: Sequence[A
     return f"{names[0]!r} cuts through {listing(cut)}" if cut else ""
 
 
-def _without_rejected(fit: Fit, sandwich: Sandwich) -> Sandwich:
-    """Count only the clusters of which the fit kept a row."""
-    counts = tuple(int(fit.counted(codes).max()) + 1 for codes in sandwich.clusterings)
-    if min(counts) < _FEW_CLUSTERS <= min(sandwich.counts) and sandwich.correction in _PLAIN:
-        warn(
-            f"The fit kept only {min(counts)} clusters, so the sandwich gives intervals that are "
-            "too short. Use correction='CR2' with use_t=True."
-        )
-    return replace(sandwich, counts=counts)
+def _on_kept_rows(fit: Fit, sandwich: Sandwich | None) -> Sandwich | None:
+    """Carry a choice for the whole data over to the rows, and so the clusters, that `fit` kept."""
+    if not (sandwich and sandwich.clusterings and fit.source):
+        return sandwich
+    kept = [np.unique(codes[fit.kept_rows], return_inverse=True) for codes in sandwich.clusterings]
+    counts = tuple(len(met) for met, _ in kept)
+    return replace(sandwich, counts=counts, clusterings=tuple(codes for _, codes in kept))
 
 
 class Covariance:
@@ -141,9 +139,8 @@ class Covariance:
         matrix: Array | None = None,
         df_method: str = df_method,
     ) -> None:
-        if sandwich and matrix is None:
-            sandwich = _without_rejected(fit, sandwich)
-        self.fit, self.sandwich, self.df_method = fit, sandwich, df_method
+        self.fit, self.df_method = fit, df_method
+        self.choice, self.sandwich = sandwich, _on_kept_rows(fit, sandwich)
         self.matrix = self._compute() if matrix is None else matrix
 
     @cached_property
@@ -160,9 +157,13 @@ class Covariance:
             return self.fit.estimates.fixed_cov
         effects = self.fit.effects_jacobian
         if sandwich.correction not in _BY_LEVERAGE:
-            clusterings = [self.fit.counted(codes) for codes in sandwich.clusterings]
+            if self.choice and min(sandwich.counts) < _FEW_CLUSTERS <= min(self.choice.counts):
+                warn(
+                    f"The fit kept only {min(sandwich.counts)} clusters, so the sandwich gives "
+                    "intervals that are too short. Use correction='CR2' with use_t=True."
+                )
             adjust = sandwich.correction == "G1"
-            matrix, counts = ClusterScores(effects).sandwich(clusterings, adjust)
+            matrix, counts = ClusterScores(effects).sandwich(sandwich.clusterings, adjust)
             if counts is not None and sandwich.counts[0] >= _FEW_CLUSTERS:
                 warn_of_narrow_base(self.fit, counts, "the sandwich", "the model-based covariance")
             return matrix
@@ -241,8 +242,11 @@ class Covariance:
         return variance, bounded_df(variance, slopes, int(information.sample.dof))
 
     def of_refit(self, fit: Fit) -> Covariance:
-        """Make the same choices for another fit of the same rows."""
-        return Covariance(fit, self.sandwich, df_method=self.df_method)
+        """Make the same choices for another fit, of the whole data or of the kept rows."""
+        is_of_kept = fit.whole.spec.nobs == self.fit.spec.nobs
+        return Covariance(
+            fit, self.sandwich if is_of_kept else self.choice, df_method=self.df_method
+        )
 
     def without_data(self, small: Fit) -> Covariance:
         """Move to `small`, the same fit without its rows. F tests need the df even without t."""

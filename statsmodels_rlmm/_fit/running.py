@@ -95,7 +95,7 @@ def run(
             f"The fixed effects can reproduce random effects of {listing(absorbed)}, whose "
             "variance therefore cannot be estimated. Keep the factor in one of the two parts."
         )
-    return fit
+    return fit.without_rejected()
 
 
 def convergence_warnings(fit: Fit) -> list[str]:

@@ -169,7 +169,9 @@ class ClusterDeletion:
         loadings = members @ layout.random @ scaling_matrix(layout, factors)
         marginal = np.bincount(codes, self._counted) + (loadings * loadings).sum(axis=1)
         # Any unbiased estimate has the covariance with y that the least-squares one has.
-        gram = problem.gram if fit.absent is None else cross_products(layout, 1.0 * ~fit.absent)
+        gram = (
+            problem.gram if self._rows.kept.all() else cross_products(layout, 1.0 * self._rows.kept)
+        )
         best = Factorization(layout, gram, factors).fixed_inverse()
         fitted = np.einsum("ij,ij->j", (2 * best - self._corner) @ self._exog, self._exog)
         outside = np.einsum("ij,ij->j", self._corner @ self._exog, self._exog)

@@ -43,23 +43,11 @@ class Solution:
     def problem(self) -> Problem:
         return Problem(self.design, self.method.solver)
 
-    @property
-    def absent(self) -> Array | None:
-        """The mask of the rows that the fit rejected, alone or with their group; None if none."""
-        rejection = self.estimates.rejection
-        return rejection.rows if rejection and rejection.n_absent else None
-
     @cached_property
     def effective_method(self) -> Method:
-        """The method whose equations the estimates solve: absent rows have design weight 0."""
-        return self.method if self.absent is None else without_rows(self.method, self.absent)
-
-    def counted(self, codes: Array) -> Array:
-        """Recode clusters so that those without a row that is present join the first."""
-        if self.absent is None:
-            return codes
-        kept = np.bincount(codes, ~self.absent) > 0
-        return np.where(kept, np.cumsum(kept) - 1, 0)[codes]
+        """The method whose equations the estimates solve: rejected rows have design weight 0."""
+        rejection = self.estimates.rejection
+        return without_rows(self.method, rejection.rows) if rejection else self.method
 
     @cached_property
     def lineariser(self) -> Lineariser:
@@ -77,7 +65,7 @@ class Solution:
     def variance_cov(self) -> Array:
         """The sandwich covariance of the Jacobian's variance parameters."""
         influence = self.jacobian.variance_influence
-        clusterings = [self.counted(codes) for codes in design_clusterings(self.design)]
+        clusterings = design_clusterings(self.design)
         if len(clusterings) == 1:
             if (count := int(clusterings[0].max()) + 1) < _FEWEST_CLUSTERS:
                 warn(
@@ -102,8 +90,7 @@ class Solution:
     @cached_property
     def sample(self) -> Sample:
         """The rows and the likelihood behind the model's account of the variances."""
-        present = None if self.absent is None else ~self.absent
-        return Sample(self.problem, self.method.name != "ML", present)
+        return Sample(self.problem, self.method.name != "ML")
 
     @cached_property
     def information(self) -> Information:

@@ -229,4 +229,6 @@ def _read_start(given: Any) -> Start:
         return Ransac() if given == "ransac" else given
     if pd.api.types.is_list_like(given) and np.asarray(given).dtype.kind in "iuf":
         return np.array(given, dtype=float)
-    return as_fit(given, "start_params, unless it is 'ransac' or 'robust',", estimates_only=True)
+    return as_fit(
+        given, "start_params, unless it is 'ransac' or 'robust',", estimates_only=True
+    ).whole

@@ -49,14 +49,14 @@ class Prediction:
         cls, fit: Fit, exog: Any, include_re: Any, transform: bool, groups: Any, exog_re: Any
     ) -> Prediction:
         """Read the arguments of `predict`."""
-        spec, included = fit.spec, _included_terms(fit.spec, include_re)
+        spec, included = fit.whole.spec, _included_terms(fit.spec, include_re)
         transform = check_flag("transform", transform)
         if exog is None and (groups is not None or exog_re is not None):
             raise ValueError("groups and exog_re describe new rows, so they need exog.")
         if groups is not None and not any(included):
             raise ValueError("groups has no effect unless include_re=True.")
         if exog is None:
-            return cls(fit, _own_rows(fit, included), included)
+            return cls(fit, _own_rows(fit.whole, included), included)
         # New data need not hold the columns of the other terms, nor of a formula that is skipped.
         labels = replace(spec.labels, terms=tuple(compress(spec.terms, included)))
         fixed = spec.fixed if transform else replace(spec.fixed, basis=None)
@@ -79,7 +79,7 @@ class Prediction:
         mean = rows.exog @ self.fit.estimates.fixed
         if rows.offset is not None:
             mean += rows.offset
-        return mean + rows.random_part(self.fit.effects) if self.include_re else mean
+        return mean + rows.random_part(self.fit.whole.effects) if self.include_re else mean
 
     def mean_variance(
         self, covariance: Covariance, use_t: bool, method: str
@@ -87,7 +87,7 @@ class Prediction:
         """Return the variance of each mean's error and, under `use_t`, its degrees of freedom."""
         fit, contrasts = self.fit, self._targets.exog
         if method == "robustlmm" and covariance.sandwich is None:
-            covariance = Covariance(fit, choose_sandwich(fit.spec, "cluster", None))
+            covariance = Covariance(fit, choose_sandwich(fit.whole.spec, "cluster", None))
         calibrated = self.include_re and method == "calibrated" and self.n > 0
         if calibrated:
             sigma, factors = fit.estimates.sigma, working_factors(fit)
@@ -116,8 +116,15 @@ class Prediction:
 
     @cached_property
     def _targets(self) -> Targets:
-        rows = self.rows
-        return Targets(np.where(rows.missing[:, None], 0, rows.exog), rows.terms or ())
+        """The rows, to which a group that has no kept row is an unseen one."""
+        rows, terms = self.rows, self.rows.terms or ()
+        if self.fit.source and terms:
+            places = [np.where(kept, np.cumsum(kept) - 1, -1) for kept in self.fit.kept_blocks]
+            terms = tuple(
+                tuple((np.append(place, -1)[block], z) for block, z in parts)
+                for parts, place in zip(terms, places, strict=True)
+            )
+        return Targets(np.where(rows.missing[:, None], 0, rows.exog), terms)
 
     def _variance_at(self, sigma: float, factors: list[Array]) -> Array:
         pairs = zip(self.fit.problem.terms, factors, strict=True)
@@ -141,12 +148,12 @@ class Prediction:
         for t, labels in enumerate(self.fit.spec.terms):
             gaps = np.zeros(self.n, bool)
             if self.rows.terms is not None and self._included[t]:
-                parts = [values * (block < 0)[:, None] for block, values in self.rows.terms[t]]
+                parts = [values * (block < 0)[:, None] for block, values in self._targets.terms[t]]
                 if isinstance(labels, MatrixComponent) and self._exog is not None:
                     # A new group has no columns of its own.
                     gaps = ~np.any([(b >= 0) | z.any(axis=1) for b, z in self.rows.terms[t]], 0)
             elif self._exog is None:
-                parts = [part.values for part in self.fit.design.terms[t].parts]
+                parts = [part.values for part in self.fit.whole.design.terms[t].parts]
             else:
                 parts = new_columns(labels, self._exog, self._exog_re, self.n) or []
                 gaps = np.isnan(np.hstack(parts)).any(axis=1) if parts else ~gaps
@@ -168,12 +175,12 @@ class Prediction:
 
     def _weights(self, weights: Any) -> Array:
         if weights is None:
-            own = self.fit.design.residual.weights if self._exog is None else None
+            own = self.fit.whole.design.residual.weights if self._exog is None else None
             return np.ones(self.n) if own is None else own
         if not isinstance(weights, str) and np.ndim(weights) == 0:
             weights = np.full(self.n, weights)
         elif self._exog is None:
-            weights = self.fit.spec.align(weights, "weights")
+            weights = self.fit.whole.spec.align(weights, "weights")
         else:
             table = Table(self._exog if is_table(self._exog) else {"": self.rows.exog})
             weights = table.per_row(weights, "weights")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -113,8 +113,7 @@ class Refitter:
 
     def subset_estimates(self, rows: Array) -> Estimates | None:
         """Fit the design's own response on a mask of the rows, giving None if that breaks down."""
-        eta = self.method.design_weights
-        method = replace(self.method, design_weights=None if eta is None else eta[rows])
+        method = self.method.take(rows)
         try:
             problem = Problem(self.problem.design.take(rows), self.problem.layout.solver)
             return fit_by_rule(problem, method, self.start, np.random.default_rng(0)).estimates

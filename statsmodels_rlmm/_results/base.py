@@ -35,6 +35,7 @@ class BaseResults(Refusals, LikelihoodModelResults):
 
     def __init__(self, model: Any, covariance: Covariance, use_t: bool) -> None:
         self._fit, self._covariance = covariance.fit, covariance
+        self._whole = self._fit.whole  # with the rejected rows, for what reports on single ones
         estimates, sandwich = self._fit.estimates, covariance.sandwich
         scale = estimates.sigma**2
         super().__init__(model, estimates.fixed.copy(), covariance.matrix / scale, scale)
@@ -45,13 +46,13 @@ class BaseResults(Refusals, LikelihoodModelResults):
         self.cov_kwds = {"description": sandwich.description} if sandwich else {}
         self.converged, self.singular = estimates.converged, estimates.singular
         self.method, self.n_iter = self._fit.method.name, estimates.n_iter
-        self.nobs, self.ngroups = self._fit.spec.nobs, self._fit.spec.ngroups
+        self.nobs, self.ngroups = self._whole.spec.nobs, self._whole.spec.ngroups
         self.k_fe, self.k_re, self.k_vc = len(estimates.fixed), model.k_re, model.k_vc
         self.reml = self.method != "ML"
         self.solver = "iterative" if self._fit.method.solver == "iterative" else "exact"
         self.df_model = self.k_fe - model.k_constant
-        n_absent = estimates.rejection.n_absent if estimates.rejection else 0
-        self.df_resid = self.nobs - n_absent - self.k_fe
+        rejection = self._whole.estimates.rejection
+        self.df_resid = self.nobs - (rejection.n_absent if rejection else 0) - self.k_fe
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
         """Refuse other estimates, which the rest of the results would not follow."""
@@ -129,37 +130,37 @@ class BaseResults(Refusals, LikelihoodModelResults):
 
         Crossed bar terms have the single key "all". `ranef` is usually handier.
         """
-        return self._fit.spec.labels.random_effects(self._fit.effects)
+        return self._whole.spec.labels.random_effects(self._whole.effects)
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
         """The predicted random effects, as a frame (level by column) for each group name."""
-        return self._fit.spec.labels.by_group(self._fit.effects)
+        return self._whole.spec.labels.by_group(self._whole.effects)
 
     @property
     def re_weights(self) -> dict[str, pd.DataFrame]:
         """The robustness weights of the random effects, laid out like `ranef`."""
-        return self._fit.spec.labels.by_group(self._fit.block_weights)
+        return self._whole.spec.labels.by_group(self._whole.block_weights)
 
     @property
     def fittedvalues(self) -> Array:
         """The fitted values, with the random effects and the offset."""
-        return self._fit.fitted.copy()
+        return self._whole.fitted.copy()
 
     @property
     def resid(self) -> Array:
         """The response minus `fittedvalues`."""
-        return self._fit.design.endog - self._fit.fitted
+        return self._whole.design.endog - self._whole.fitted
 
     @property
     def weights(self) -> Array:
         """The robustness weight of each row, from 0 to 1."""
-        return self._fit.row_weights.copy()
+        return self._whole.row_weights.copy()
 
     @property
     def design_weights(self) -> Array:
         """The Mallows weight of each row; 1 unless `design_weights` was passed to `fit`."""
-        nobs, weights = self._fit.design.nobs, self._fit.method.design_weights
+        nobs, weights = self._whole.design.nobs, self._whole.method.design_weights
         return np.ones(nobs) if weights is None else weights.copy()
 
     @property

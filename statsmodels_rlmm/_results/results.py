@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,6 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from .._fit.covariance import Covariance, choose_df, choose_sandwich
-from .._fit.record import Fit
 from .._utils.options import check_flag
 from .diagnostics.diagnostics import DiagnosticMethods
 from .diagnostics.plotting import PlotMethods
@@ -118,7 +116,7 @@ class RobustMixedLMResults(
 
     @cached_property
     def _weight_rows(self) -> list[list[str]]:
-        return weight_rows(self._fit)
+        return weight_rows(self._whole)
 
     def get_robustcov_results(
         self,
@@ -153,7 +151,7 @@ class RobustMixedLMResults(
         """
         given = {"groups": groups, "correction": correction}
         options = {name: value for name, value in given.items() if value is not None}
-        sandwich = choose_sandwich(self._fit.spec, cov_type, options)
+        sandwich = choose_sandwich(self._whole.spec, cov_type, options)
         now = self.df_method, self.use_t
         df_method, use_t = choose_df(df_method, use_t, self.method, sandwich is not None, now)
         return wrap_results(self.model, Covariance(self._fit, sandwich, df_method=df_method), use_t)
@@ -170,12 +168,8 @@ class RobustMixedLMResults(
         kept = {name: getattr(self, name) for name in OUTLAST_DATA}
         if self.use_t:
             kept["_coefficient_df"] = self._coefficient_df
-        method = replace(fit.method, design_weights=None)
-        rejection = fit.estimates.rejection
-        rejection = rejection and replace(rejection, rows=np.zeros(0, bool))
-        estimates = replace(fit.estimates, rejection=rejection)
-        small = Fit(fit.spec.without_data(), method, estimates, fit.ransac, fit.start)
-        model = self.model._from_spec(small.spec)
+        small = fit.without_data()
+        model = self.model._from_spec(small.whole.spec)
         model.data.ynames = self.model.endog_names
         fresh = type(self)(model, covariance.without_data(small), self.use_t)
         self.__dict__ = {**vars(fresh), **kept}

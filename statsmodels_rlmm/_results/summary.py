@@ -34,7 +34,7 @@ def summarise(
     alpha: float,
     xname_re: Sequence[str] | None = None,
 ) -> Summary:
-    fit, summary = results._fit, Summary()
+    fit, summary = results._whole, Summary()
     summary.title = (
         title or f"{'' if fit.method.classical else 'Robust '}Linear Mixed Model Results"
     )
@@ -105,7 +105,7 @@ def _lowest(weights: Array, labels: pd.Index) -> str:
 
 
 def _header(results: RobustMixedLMResults, yname: str) -> pd.DataFrame:
-    fit, sandwich = results._fit, results._covariance.sandwich
+    fit, sandwich = results._whole, results._covariance.sandwich
     left: list[tuple[str, Any]] = [
         ("Dependent Variable", yname),
         ("No. Observations", results.nobs),
@@ -174,7 +174,7 @@ def _variances(results: RobustMixedLMResults, names: Sequence[str] | None) -> pd
 
 
 def _notes(results: RobustMixedLMResults) -> list[str]:
-    fit = results._fit
+    fit = results._whole
     notes = [f"Warning: {doubt}" for doubt in convergence_warnings(fit) + gross_error_warnings(fit)]
     notes += rejection_notes(fit) + method_notes(fit)
     if results.singular:

@@ -69,7 +69,7 @@ _PUBLIC_RECORDS = (
 _INNER_RECORDS = (
     *(Basis, BlockLabels, CodedComponent, Coding, EffectLabels, Fixed, Grouping),
     *(MatrixComponent, Part, Piece, Reference, Rows, Term),
-    *(Covariance, Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),
+    *(Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),
     *(ClusterForms, Column, Jackknife, KenwardRoger, ModelDf, Outcomes, Plan, Refitter),
 )
 # Cached properties that are saved if they are known: they are slow, or outlast the data.
@@ -125,6 +125,19 @@ def _read_design(weights: Any, **fields: Any) -> Design:
     return Design(**fields, residual=Residual(weights))
 
 
+def _write_covariance(covariance: Covariance) -> Fields:
+    """Leave out the copy of the kept rows, which loading makes again."""
+    fields, fit = _fields(covariance), covariance.fit
+    sandwich = fields.pop("choice")
+    return fields | {"fit": fit.whole, "sandwich": sandwich} if fit.spec.has_data else fields
+
+
+def _read_covariance(fit: Fit, forms: ClusterForms | None = None, **fields: Any) -> Covariance:
+    covariance = Covariance(fit.without_rejected(), **fields)
+    covariance.forms = forms
+    return covariance
+
+
 def _write_model(model: RobustMixedLM) -> Fields:
     subclass = None if type(model) is RobustMixedLM else type(model)
     return {"data": model.data, "subclass": subclass}
@@ -171,6 +184,7 @@ _RECORDS: dict[type, tuple[Callable[[Any], Fields], Callable[..., Any]]] = {
     RobustMixedLM: (_write_model, _read_model),
     ArrayData: (lambda x: {"spec": x.spec, "response": x.ynames}, _read_data),
     Specification: (lambda x: _fields(x) | {"table": None}, Specification),
+    Covariance: (_write_covariance, _read_covariance),
     Design: (_write_design, _read_design),
     Expression: (_write_expression, Expression),
     NormSet: (NormSet.state, lambda **state: NormSet.from_state(state)),

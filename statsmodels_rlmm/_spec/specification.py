@@ -6,11 +6,12 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._design import Design, Part, Residual
+from .._design import Array, Design, Part, Residual
 from .data.rows import Rows
-from .data.table import Table
+from .data.table import Table, take
 from .data.values import as_column, missing_rows, plain, response
 from .formula.expression import Expression
 from .new_data.new_rows import NewRows, new_rows
@@ -153,6 +154,19 @@ class Specification:
         name = column.name if isinstance(column.name, str) else self.endog_name
         design = replace(self.design, endog=response(column, name))
         return replace(self, design=design, endog_name=name)
+
+    def take(self, mask: Array) -> Specification:
+        """Return the same model of some of the rows, without the levels that those do not meet."""
+        rows, variables = np.flatnonzero(mask), self.variables
+        blocks = [term.count_rows(mask) > 0 for term in self.design.terms]
+        return replace(
+            self,
+            design=self.design.take(rows),
+            labels=self.labels.take(rows, blocks),
+            rows=self.rows.without(~mask),
+            nobs=len(rows),
+            variables=variables and {name: take(each, rows) for name, each in variables.items()},
+        )
 
     def new_rows(
         self,

@@ -151,7 +151,7 @@ def test_rejected_rows_and_groups_count_as_absent():
     data["y"] = rng.normal(size=22)[g] + rng.normal(size=132) + 40 * (g == 3)
     data.loc[[0, 50, 51], "y"] += 30
     results = rlmm("y ~ x + z + (1 | g)", data).fit(setting="RSEmm", use_t=True)
-    absent = results._fit.absent
+    absent = results.rejected
     assert absent.sum() == 9
     rest = rlmm("y ~ x + z + (1 | g)", data[~absent]).fit_classical()._fit
     estimates = replace(results._fit.estimates, spherical=(), rejection=None)

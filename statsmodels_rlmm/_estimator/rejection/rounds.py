@@ -18,7 +18,7 @@ from ..weights import block_weight
 from .absent import Rejection, rows_of, without_rows
 from .screen import Screen
 from .search import find_bulk
-from .whole_groups import attribute, count_rows
+from .whole_groups import attribute
 
 _ROUGH_TOL = 1e-3  # of the first round, which only tells what is rejected
 _NEGLIGIBLE = 0.05  # a weight that is rejected along with those of 0, or each would cost a round
@@ -103,8 +103,8 @@ class _RejectedSet:
     def adjust(self, state: WorkingState) -> WorkingState:
         """Return the state with the emptied blocks at 0, and the needed rows fitted exactly."""
         problem, unknowns = self.problem, state.unknowns.copy()
-        for t, term in enumerate(problem.terms):
-            unknowns[term.positions[:, count_rows(problem.design, t, ~self.rows) == 0]] = 0
+        for term, working in zip(problem.design.terms, problem.terms, strict=True):
+            unknowns[working.positions[:, term.count_rows(~self.rows) == 0]] = 0
         if self.needed.any():
             free = null_directions(problem.layout.exog, ~(self.rows | self.needed))
             residuals = problem.residuals(state.factors, unknowns)[self.needed]

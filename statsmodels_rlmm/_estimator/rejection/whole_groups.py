@@ -87,19 +87,13 @@ def attribute(design: Design, rows: Array, far: Sequence[Array]) -> list[Array]:
         finer = [each & inside[j][t] for j, each in enumerate(result)]
         others = [each & (j != t and not inside[j][t]) for j, each in enumerate(result)]
         counted = ~rows_of(design, others)
-        sizes = count_rows(design, t, counted)
-        lost = count_rows(design, t, counted & (rows | rows_of(design, finer)))
+        sizes = terms[t].count_rows(counted)
+        lost = terms[t].count_rows(counted & (rows | rows_of(design, finer)))
         result[t] = result[t] | ((sizes > 1) & (lost >= _WHOLE * sizes))
     for t in order:
         coarser = [each & inside[t][j] for j, each in enumerate(result)]
-        result[t] = result[t] & (count_rows(design, t, ~rows_of(design, coarser)) > 1)
+        result[t] = result[t] & (terms[t].count_rows(~rows_of(design, coarser)) > 1)
     return result
-
-
-def count_rows(design: Design, term: int, rows: Array) -> Array:
-    """Count the rows of a mask in each block."""
-    own, count = design.terms[term].row_blocks(), design.terms[term].n_blocks + 1
-    return np.sum([np.bincount(block[rows] + 1, minlength=count)[1:] for block in own], axis=0)
 
 
 def _finer(design: Design, first: int, second: int) -> bool:

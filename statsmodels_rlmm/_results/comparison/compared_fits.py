@@ -64,7 +64,7 @@ def read_columns(results: Sequence[Any]) -> list[Column]:
     """Read the fits, so that an effect has one name in all of them."""
     inner = [getattr(each, "_results", each) for each in results]
     fits = {
-        k: as_fit(each, estimates_only=True)
+        k: as_fit(each, estimates_only=True).whole
         for k, each in enumerate(inner)
         if isinstance(each, BaseResults | MixedLMResults)
     }
@@ -105,7 +105,7 @@ def _mixed_model(results: Any, fit: Fit, names: CommonNames, pairs: Pairs) -> Co
     with np.errstate(invalid="ignore"):
         errors = np.array(results.bse_fe)
     groups = {own.group: name for own, (name, _) in zip(spec.terms, names.terms, strict=True)}
-    sandwich = results._covariance.sandwich if ours else None
+    sandwich = results._covariance.choice if ours else None
     return Column(
         label=method.name if ours else "MixedLM",
         kind="MixedLM" if not ours else "Classical" if method.classical else "Robust",

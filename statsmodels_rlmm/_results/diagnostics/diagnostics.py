@@ -50,23 +50,22 @@ class DiagnosticMethods(BaseResults):
         >>> results.get_influence(groups=True).summary_frame()["cooks_d"].idxmax()
         'General Motors'
         """
-        spec = self._fit.spec
+        spec = self._whole.spec
         if groups is None or groups is False or groups is np.False_:
-            return RobustMixedLMInfluence(self._fit, self._row_deletion, spec.row_labels)
+            return RobustMixedLMInfluence(self._whole, self._row_deletion, spec.row_labels)
         top = groups is True or groups is np.True_
         clusters = one_clustering(spec, None if top else groups, "groups", "Influence")
         deletion = ClusterDeletion(self._row_deletion, clusters.codes)
-        return RobustMixedLMInfluence(self._fit, deletion, clusters.labels.rename(clusters.name))
+        return RobustMixedLMInfluence(self._whole, deletion, clusters.labels.rename(clusters.name))
 
     @cached_property
     def _row_deletion(self) -> RowDeletion:
-        return RowDeletion(self._fit)
+        return RowDeletion(self._whole)
 
     @property
     def rejected(self) -> Array:
         """Whether the fit leaves each row out, alone or with its group. Only "RSEmm" does so."""
-        nobs, absent = self._fit.design.nobs, self._fit.absent
-        return np.zeros(nobs, bool) if absent is None else absent.copy()
+        return ~self._fit.kept_rows
 
     def outliers(self, threshold: float = 0.7) -> pd.DataFrame:
         """List the rows and groups that the fit downweights, the lowest weight first.
@@ -91,7 +90,7 @@ class DiagnosticMethods(BaseResults):
         """
         if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < threshold <= 1:
             raise ValueError(f"threshold must be above 0 and at most 1, not {threshold!r}.")
-        return outlier_table(self._fit, threshold)
+        return outlier_table(self._whole, threshold)
 
 
 def outlier_table(fit: Fit, threshold: float) -> pd.DataFrame:

@@ -50,7 +50,7 @@ class PlotMethods(BaseResults):
         which = residual_plots.KINDS if which is None else which
         kinds = list(which) if isinstance(which, list | tuple) and which else [which]
         chosen = [check_choice("which", kind, residual_plots.KINDS) for kind in kinds]
-        return residual_plots.plot_diagnostics(self._fit, chosen, _label_count(n_labels), fig)
+        return residual_plots.plot_diagnostics(self._whole, chosen, _label_count(n_labels), fig)
 
     def plot_ranef(
         self,
@@ -85,7 +85,7 @@ class PlotMethods(BaseResults):
             The figure.
         """
         alpha, n_labels = check_fraction("alpha", alpha), _label_count(n_labels)
-        return caterpillar.plot_ranef(self._fit, group, effect, alpha, n_labels, ax, fig)
+        return caterpillar.plot_ranef(self._whole, group, effect, alpha, n_labels, ax, fig)
 
     def plot_groups(
         self,
@@ -136,7 +136,7 @@ class PlotMethods(BaseResults):
         """
         lines = None if lines is None else check_choice("lines", lines, ("observed", "fitted"))
         return trajectories.plot_groups(
-            self._fit, x, group, by, lines, _label_count(n_labels), ax, fig
+            self._whole, x, group, by, lines, _label_count(n_labels), ax, fig
         )
 
 

@@ -15,7 +15,7 @@ from ..._variance_tests.nesting import RandomPart, fixed_within
 from . import wald
 from .anova_table import AnovaTable
 from .ratios import nested_ratio
-from .variances import bootstrap_test, score_test
+from .variances import bootstrap_test, on_common_rows, score_test
 
 _NSIM = {"bootstrap": 999, "score": 199}
 _TYPES = {2: 2, "II": 2, 3: 3, "III": 3}
@@ -99,7 +99,7 @@ def anova(
         fit = as_fit(small)
         return wald.as_coded(small, fit) if typ is None else wald.by_type(small, fit, _TYPES[typ])
 
-    one, two = as_fit(small, "small"), as_fit(large, "large")
+    one, two = as_fit(small, "small").whole, as_fit(large, "large").whole
     _require_same_data(one, two)
     inner, outer = RandomPart.of(one.problem), RandomPart.of(two.problem)
     df = _size(two, outer) - _size(one, inner)
@@ -113,6 +113,7 @@ def anova(
         return nested_ratio(one, two, (inner, outer), name, df)
     count = _NSIM[test] if nsim is None else check_count("nsim", nsim)
     run = {"count": count, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+    one, two = on_common_rows(one, two)
     if test == "score":
         return score_test(one, two, (inner, outer), name, run)
     return bootstrap_test(one, two, name, df, null, run)

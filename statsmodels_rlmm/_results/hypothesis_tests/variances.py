@@ -27,6 +27,19 @@ _TRIMMED_WEIGHT = 0.65  # robustlmm's
 _BETTER = "results.test_random_effects() holds its level."
 
 
+def on_common_rows(small: Fit, large: Fit) -> tuple[Fit, Fit]:
+    """Return both fits on the rows that the large one kept.
+
+    Its model holds under either hypothesis, while the small one may reject the evidence against it.
+    """
+    rows = large.kept_rows
+    if np.array_equal(small.kept_rows, rows):
+        small = small.without_rejected()
+    elif not rows.all():
+        small = run_fit(small.spec.take(rows), small.method.take(rows), small.start).whole
+    return small, large.without_rejected()
+
+
 def bootstrap_test(
     small: Fit, large: Fit, name: str, df: int, null: str, run: dict[str, Any]
 ) -> AnovaTable:
@@ -107,7 +120,7 @@ def _by_method(fit: Fit, name: str) -> Fit:
         return fit
     integration = "accurate" if name == "DASscore" else "hermite"
     method = replace(fit.method, name=name, integration=integration, automatic=False)
-    return run_fit(fit.spec, method, fit.start)
+    return run_fit(fit.spec, method, fit.start).whole
 
 
 def _calibrate(

@@ -209,7 +209,7 @@ class PredictionMethods(BaseResults):
         """
         alpha, groups = check_fraction("alpha", alpha), [t.group for t in self._fit.spec.terms]
         group = groups[0] if group is None else check_choice("group", group, list(self.ranef))
-        rows = coefficient_rows(self._fit, group)
+        rows = coefficient_rows(self._whole, group)
         prediction = Prediction(self._fit, rows, [name == group for name in groups])
         variance, df = prediction.mean_variance(self._covariance, self.use_t, "calibrated")
         table = pd.DataFrame(
@@ -228,4 +228,4 @@ class PredictionMethods(BaseResults):
         As in MixedLM, the fixed effects and the variances count as known. For a classical fit
         this is the conditional covariance of the random effects given the data.
         """
-        return EffectsCovariances(self._fit)
+        return EffectsCovariances(self._whole)

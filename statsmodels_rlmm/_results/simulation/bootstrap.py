@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +15,6 @@ from ..._fit.clusters import Clusters, no_clusters, one_clustering, warn_of_wild
 from ..._fit.components import component_names
 from ..._fit.foreign import as_fit
 from ..._fit.record import Fit
-from ..._problem import Problem
 from ..._resampling.intervals import Jackknife
 from ..._resampling.outcomes import Outcome, Outcomes
 from ..._resampling.refits import Generators, Refitter, parameters
@@ -61,10 +59,10 @@ def simulate(
     ndarray
         A column for each response, and a row for each row that the model uses.
     """
-    fit, nsim = as_fit(results), check_count("nsim", nsim)
+    fit, nsim = as_fit(results).whole, check_count("nsim", nsim)
     if cluster is not None and kind == "parametric":
         raise ValueError("cluster has no effect unless kind='wild'.")
-    scheme, _ = _scheme(fit, kind, cluster, multipliers, fit.problem)
+    scheme, _ = _scheme(fit, kind, cluster, multipliers)
     return draw_responses(scheme, nsim, fit.spec.nobs, rng)
 
 
@@ -115,8 +113,8 @@ def bootstrap(
 
     Notes
     -----
-    Rows that ``setting="RSEmm"`` rejected are left out, except by the wild scheme with
-    ``refit="robust"``. Then the responses are not those of `simulate`, which has every row.
+    Rows that ``setting="RSEmm"`` rejected are left out. Then the responses are not those of
+    `simulate`, which has every row.
 
     References
     ----------
@@ -134,14 +132,8 @@ def bootstrap(
     ['Intercept', 'Days', 'sd(Intercept | Subject)', 'sd(Residual)']
     """
     fit, nsim = as_fit(results), check_count("nsim", nsim)
-    # Only a robust refit of wild responses meets the rejected rows again, and can reject them.
-    meets_outliers = kind == "wild" and refit == "robust"
-    rows = None if fit.absent is None or meets_outliers else np.flatnonzero(~fit.absent)
-    problem = fit.problem
-    if rows is not None:
-        problem = Problem(fit.design.take(rows), problem.layout.solver)
-    refitter = _refitter(fit, refit, problem, rows)
-    scheme, clusters = _scheme(fit, kind, cluster, multipliers, problem, rows)
+    refitter = _refitter(fit, refit)
+    scheme, clusters = _scheme(fit, kind, cluster, multipliers)
     task, batch = partial(_draw_and_refit, scheme, refitter), refitter.parameter_batch
     refits = replicate(task, nsim, rng=rng, n_jobs=n_jobs, batch=batch, progress=progress)
 
@@ -172,32 +164,26 @@ def warn_if_unconverged(fit: Fit) -> None:
         )
 
 
-def _scheme(
-    fit: Fit, kind: str, cluster: Any, multipliers: str, problem: Problem, rows: Array | None = None
-) -> tuple[Scheme, Clusters | None]:
-    """Return the scheme and its clusters for `problem`, which has these `rows` of the fit."""
+def _scheme(fit: Fit, kind: str, cluster: Any, multipliers: str) -> tuple[Scheme, Clusters | None]:
     check_choice("kind", kind, ("wild", "parametric"))
     check_choice("multipliers", multipliers, list(MULTIPLIERS))
     if kind == "parametric" and multipliers != "mammen":
         raise ValueError("multipliers has no effect unless kind='wild'.")
     clusters = None
     if cluster is not None or fit.spec.top_cluster:
-        clusters = one_clustering(fit.spec, cluster, "cluster", "The bootstrap")
+        clusters = one_clustering(fit.whole.spec, cluster, "cluster", "The bootstrap")
+        clusters = clusters.take(fit.kept_rows) if fit.source else clusters
     warn_if_unconverged(fit)
     if kind == "wild":
         if clusters is None:
             raise ValueError(no_clusters(fit.spec, "The wild scheme", "kind='parametric'"))
         warn_of_wild_clusters(fit, clusters)
-    if clusters and rows is not None:
-        kept, codes = np.unique(clusters.codes[rows], return_inverse=True)
-        clusters = Clusters(clusters.name, codes, clusters.labels[kept])
-    if clusters and kind == "wild":
-        return Wild.of(problem, fit.estimates.fixed, clusters.codes, multipliers), clusters
-    return Parametric(problem.design, fit.estimates), clusters
+        return Wild.of(fit.problem, fit.estimates.fixed, clusters.codes, multipliers), clusters
+    return Parametric(fit.design, fit.estimates), clusters
 
 
-def _refitter(fit: Fit, refit: str, problem: Problem, rows: Array | None) -> Refitter:
-    method = fit.method
+def _refitter(fit: Fit, refit: str) -> Refitter:
+    problem, method = fit.problem, fit.method
     if check_choice("refit", refit, ("ml", "reml", "robust")) != "robust":
         return Refitter(problem, Method(refit.upper(), least_squares(len(fit.spec.terms))))
     if method.classical:
@@ -205,8 +191,6 @@ def _refitter(fit: Fit, refit: str, problem: Problem, rows: Array | None) -> Ref
             f"refit='robust' repeats a robust fit, but this one is by {method.name}. "
             "Use refit='ml' or 'reml', or bootstrap the results of RobustMixedLM.fit."
         )
-    if rows is not None and method.design_weights is not None:
-        method = replace(method, design_weights=method.design_weights[rows])
     return Refitter(problem, method, fit.start)
 
 

@@ -64,8 +64,8 @@ class ResamplingMethods(BaseResults):
         """
         from ..results import wrap_results
 
-        spec = self._fit.spec.with_endog(endog)
-        fit = run(spec, self._fit.method, self._fit.start)
+        spec = self._whole.spec.with_endog(endog)
+        fit = run(spec, self._whole.method, self._whole.start)
         covariance = self._covariance.of_refit(fit)
         return wrap_results(self.model._from_spec(spec), covariance, self.use_t)
 

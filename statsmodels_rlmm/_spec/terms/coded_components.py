@@ -39,6 +39,10 @@ class Piece:
         columns = (numbers(apply(e, variables, n).data, repr(e.name)) for e in self.numeric)
         return reduce(np.multiply, (c.reshape(n, 1) for c in columns), np.ones((n, 1)))
 
+    def take(self, rows: Array) -> Piece:
+        present = self.present[np.unique(self.grouping.codes[rows])]
+        return Piece(self.coding, self.numeric, self.grouping.take(rows), present)
+
     def column_names(self) -> Array:
         cells = self.grouping.cells[self.present]
         labelled = iter(zip(self.grouping.labels[1:], cells.T[1:], strict=True))

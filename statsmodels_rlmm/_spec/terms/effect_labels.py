@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -59,6 +59,30 @@ class EffectLabels:
             for effect in labels.effects
         )
         return cls(terms, groupings, top.name if top else None, groups, owners, names)
+
+    def take(self, rows: Array, blocks: Sequence[Array]) -> EffectLabels:
+        """Keep the given rows. `blocks` is each term's mask of the blocks that they meet."""
+        keys = self.groups or self.groupings.get(self.top_cluster or "")
+        met = np.unique(keys.codes[rows]) if keys else np.zeros(1, np.intp)
+        owners = [
+            np.searchsorted(met, each[own]) for each, own in zip(self.owners, blocks, strict=True)
+        ]
+        groupings = {name: grouping.take(rows) for name, grouping in self.groupings.items()}
+
+        def of_term(labels: TermLabels, own: Array, owners: Array) -> TermLabels:
+            if isinstance(labels, BlockLabels):
+                return replace(labels, grouping=groupings[labels.group])
+            if isinstance(labels, CodedComponent):
+                return replace(labels, pieces=tuple(piece.take(rows) for piece in labels.pieces))
+            bases = labels.bases and tuple(labels.bases[g] for g in met)
+            by_block = owners, labels.places[own], labels.names[own]
+            return MatrixComponent(
+                labels.name, labels.group, labels.group_levels[met], *by_block, bases
+            )
+
+        terms = tuple(map(of_term, self.terms, blocks, owners))
+        groups = self.groups and groupings[self.groups.name]
+        return replace(self, terms=terms, groupings=groupings, groups=groups, owners=tuple(owners))
 
     @property
     def keys(self) -> pd.Index:

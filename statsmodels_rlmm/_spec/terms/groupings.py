@@ -55,6 +55,14 @@ class Grouping:
             name, codes, self.labels + other.labels, cells, self.sources + other.sources
         )
 
+    def take(self, rows: Array) -> Grouping:
+        """Keep the given rows, and the levels and labels that they meet."""
+        levels, codes = np.unique(self.codes[rows], return_inverse=True)
+        columns = [np.unique(column, return_inverse=True) for column in self.cells[levels].T]
+        labels = tuple(own[used] for own, (used, _) in zip(self.labels, columns, strict=True))
+        cells = np.column_stack([places for _, places in columns])
+        return Grouping(self.name, codes, labels, cells, self.sources)
+
     @property
     def n_levels(self) -> int:
         return len(self.cells)
