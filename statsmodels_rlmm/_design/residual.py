@@ -171,16 +171,19 @@ class Residual:
         """Return each ``trace(A)`` and each ``trace(A_i A_j)``, as weighted sums over the rows."""
         single, double = np.zeros(self.size), np.zeros((self.size,) * 2)
         width = self._innovations.table.shape[1] if self.series else 1
-        step = max(_CHUNK // (width * max(self.size, width)), 1)
+        step, chosen = max(_CHUNK // (width * max(self.size, width)), 1), np.arange(len(weights))
+        if self.scale_exog is None:  # then the rows of one kind are alike
+            parents = self._innovations.parents
+            chosen, weights = parents.examples, np.bincount(parents.kinds, weights)
         for rows in (slice(first, first + step) for first in range(0, len(weights), step)):
-            changes = self._local_changes(rows)
+            changes = self._local_changes(chosen[rows])
             changes[:, -1] *= np.sqrt(2)  # B's diagonal counts in trace(BB) and in trace(BB')
             single += np.sqrt(2) * weights[rows] @ changes[:, -1]
             flat = (changes * np.sqrt(weights[rows, None, None])).reshape(-1, self.size)
             double += 2 * flat.T @ flat
         return single, double
 
-    def _local_changes(self, rows: slice) -> Array:
+    def _local_changes(self, rows: Array) -> Array:
         """Return the (rows, slots, size) rows of B, in the innovations of each row's parents."""
         if not self.series:
             return self._centred(rows)[:, None]

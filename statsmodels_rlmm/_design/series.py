@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -52,11 +53,11 @@ class Series:
 
     @cached_property
     def order(self) -> Array:
-        """The rows in the order in which they are predicted."""
+        """The order of prediction: by series and time, with the deferred rows last."""
         if self.deferred is None:
             return self.in_time
-        keys = (2 * self.codes + self.deferred)[self.in_time]
-        return self.in_time[np.argsort(keys, kind="stable")]
+        is_late = self.deferred[self.in_time]
+        return np.concatenate([self.in_time[~is_late], self.in_time[is_late]])
 
     @cached_property
     def parents(self) -> Parents:
@@ -110,10 +111,10 @@ class Parents:
     ----------
     slots : ndarray
         (n, slots): each row's parents, or -1, and last the row itself.
-    kinds : ndarray
-        The kind of each row.
+    kinds, examples : ndarray
+        The kind of each row, and a row of each kind.
     times, used : ndarray
-        (kinds, slots): the times of one row of each kind and its parents, and the slots in use.
+        (kinds, slots): the times of each example and its parents, and the slots in use.
     rows, columns, entries : ndarray
         For each non-zero, row by row: its place in the matrix, and in a (kinds, slots) table.
     """
@@ -122,9 +123,10 @@ class Parents:
         n = len(parents)
         self.slots = np.column_stack([parents, np.arange(n)]).astype(np.int32)
         distinct = np.unique(keys)
-        self.kinds, examples = np.searchsorted(distinct, keys), np.empty(len(distinct), np.intp)
-        examples[self.kinds] = np.arange(n)
-        self.times, self.used = series.times[self.slots[examples]], self.slots[examples] >= 0
+        self.kinds, self.examples = np.searchsorted(distinct, keys), np.empty(len(distinct), int)
+        self.examples[self.kinds] = np.arange(n)
+        self.times = series.times[self.slots[self.examples]]
+        self.used = self.slots[self.examples] >= 0
         places, width = np.flatnonzero(self.slots >= 0), self.slots.shape[1]
         self.rows, self.columns = places // width, self.slots.ravel()[places]
         self.entries = places + (self.kinds - np.arange(n))[self.rows] * width
@@ -135,21 +137,28 @@ class Parents:
         return sparse.csr_array((values, self.columns, self.pointers), (len(self.kinds),) * 2)
 
     @cached_property
-    def band(self) -> tuple[int, Array, Array]:
-        """In the order of prediction: the bandwidth, and each non-zero's place in LAPACK's storage.
+    def banded(self) -> BandedOrder:
+        series, is_markov = self._series, self._series.correlation.is_markov
+        n_kept = len(series.order) - (0 if series.deferred is None else int(series.deferred.sum()))
+        ranks, width = np.empty_like(series.order), 2 if is_markov else self.slots.shape[1] - 1
+        ranks[series.order] = np.arange(len(ranks))
+        rows, columns = ranks[self.rows], ranks[self.columns]
+        outside = np.flatnonzero((rows >= n_kept) & (columns < n_kept))
+        places = columns * width + rows - columns
+        places[outside] = len(ranks) * width
+        return BandedOrder(
+            n_kept, width, places, outside, (rows[outside] - n_kept, columns[outside])
+        )
 
-        Also the non-zeros outside the band, which lead from kept rows to deferred ones.
-        """
-        order, width = self._series.order, self.slots.shape[1]
-        width = 2 if self._series.correlation.is_markov else width - 1
-        ranks = np.empty_like(order)
-        ranks[order] = np.arange(len(order))
-        columns = ranks[self.columns]
-        depths = ranks[self.rows] - columns
-        outside = np.flatnonzero(depths >= width)
-        places = columns * width + depths
-        places[outside] = len(order) * width
-        return width, places, outside
+
+class BandedOrder(NamedTuple):
+    """In the order of prediction the matrix is ``[[K, 0], [S, D]]``, with K and D banded."""
+
+    n_kept: int
+    width: int
+    places: Array  # of the non-zeros in LAPACK's band storage; just beyond it for those of S
+    outside: Array  # the non-zeros of S
+    coordinates: tuple[Array, Array]  # and their rows and columns there
 
 
 class Innovations:
@@ -182,29 +191,35 @@ class Innovations:
 
     def solve(self, values: Array, transpose: bool = False) -> Array:
         """Multiply an (n, k) array by the inverse of the matrix, or of its transpose."""
-        if not values.size:  # LAPACK's wrapper would write beyond such an array
-            return values
-        (band, rest), order = self._banded, self._series.order
-
-        def within_band(right: Array) -> Array:
-            result = np.empty(right.shape[::-1])
-            right = right.T.take(order, axis=1).T
-            result[:, order] = lapack.dtbtrs(band, right, "L", "NT"[transpose], "N", True)[0].T
-            return result.T
-
-        first = within_band(values)
-        return first - within_band((rest.T if transpose else rest) @ first) if rest.nnz else first
+        (kept, between, late), order = self._blocks, self._series.order
+        head, tail = (values.T.take(rows, axis=1).T for rows in np.split(order, [len(kept)]))
+        if transpose:
+            tail = _solve_banded(late, tail, "T")
+            head = _solve_banded(kept, head - between.T @ tail, "T")
+        else:
+            head = _solve_banded(kept, head, "N")
+            tail = _solve_banded(late, tail - between @ head, "N")
+        result = np.empty(values.shape[::-1])
+        result[:, order[: len(kept)]], result[:, order[len(kept) :]] = head.T, tail.T
+        return result.T
 
     @cached_property
-    def _banded(self) -> tuple[Array, sparse.coo_array]:
-        parents, values = self.parents, self.matrix.data
-        width, places, outside = parents.band
-        band = np.zeros(len(parents.kinds) * width + 1)
-        band[places] = values
-        rest = values[outside], (parents.rows[outside], parents.columns[outside])
-        return band[:-1].reshape(-1, width).T, sparse.coo_array(rest, self.matrix.shape)
+    def _blocks(self) -> tuple[Array, sparse.coo_array, Array]:
+        """K, S and D."""
+        banded, values, n = self.parents.banded, self.matrix.data, len(self.parents.kinds)
+        band = np.zeros(n * banded.width + 1)
+        band[banded.places] = values
+        kept, late = np.split(band[:-1].reshape(n, -1), [banded.n_kept])
+        shape = len(late), len(kept)
+        return kept, sparse.coo_array((values[banded.outside], banded.coordinates), shape), late
 
     def _local(self, parameters: Array) -> Array:
         times, used = self.parents.times, self.parents.used
         between = self._series.correlation.between(parameters, times[:, :, None], times[:, None])
         return np.where(used[:, :, None] & used[:, None], between, np.eye(times.shape[1]))
+
+
+def _solve_banded(band: Array, right: Array, transpose: str) -> Array:
+    if not right.size:  # LAPACK's wrapper would write beyond such an array
+        return right
+    return lapack.dtbtrs(band.T, right, "L", transpose, "N", True)[0]
