@@ -90,12 +90,12 @@ class Specification:
     def frame(self) -> pd.DataFrame | None:
         """The kept rows of the data; after loading, only of the columns that the model reads.
 
-        Index levels that the model reads are columns as well, for packages that look there alone.
+        The lags and index levels that it reads are columns too, for packages that look there alone.
         """
         if self.table is None:
             return None if self.variables is None else self._frame_of(list(self.variables))
         frame = self.table.frame(self.rows.positions)
-        read = [name for name in self.table.levels if name in (self.variables or ())]
+        read = [name for name in self.variables or () if name not in frame]
         return self._frame_of(read, frame) if read else frame
 
     @property

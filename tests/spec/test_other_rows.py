@@ -39,7 +39,7 @@ REFUSED = [
     "x.cumsum()",
     "centred(x)",
     "stats.zscore(x)",
-    "x.shift().fillna(0)",
+    "x.groupby(g).shift().fillna(0)",
     "I(x - x.groupby(f).transform('mean'))",
     "pd.qcut(x, 3, labels=False)",
     "pd.cut(x, 3)",

@@ -13,6 +13,7 @@ _ARITHMETIC = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
 )
 _NAN_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
+_SHIFTS = {"shift", "diff", "pct_change", "roll", "ediff1d"}
 # Functions of patsy's and ours that treat each row alone, once they have learnt from the fit.
 _REMEMBERING = {
     *("C", "I", "Q", "Treatment", "Poly", "Sum", "Helmert", "Diff"),
@@ -68,6 +69,16 @@ def uses_order(code: str) -> bool:
     """Say whether the code may read the order of categories, by comparison or by codes."""
     return any(
         isinstance(node, (ast.Lt, ast.LtE, ast.Gt, ast.GtE)) or getattr(node, "attr", "") == "codes"
+        for node in ast.walk(parse(code))
+    )
+
+
+def shifts_rows(code: str) -> bool:
+    """Say whether the code moves a column by rows, as ``x.shift()`` does, without any groups."""
+    return any(
+        isinstance(node, ast.Call)
+        and getattr(node.func, "attr", "") in _SHIFTS
+        and "groupby(" not in ast.unparse(node.func)
         for node in ast.walk(parse(code))
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import builtins
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +15,8 @@ import patsy
 import patsy.builtins
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..._utils.messages import listing, show
+from ..._design import Array
+from ..._utils.messages import listing, show, warn
 from ..data.labels import match
 from ..data.table import Table, take
 from ..data.values import as_column, is_numeric, named, not_numeric, numbers, plain
@@ -23,14 +25,19 @@ from .code import (
     argument,
     column_name,
     free_names,
+    function_name,
     handles_missing,
     is_arithmetic,
     is_rowwise,
     parse,
+    shifts_rows,
+    substitute,
 )
 from .errors import FormulaError
 from .group_means import GROUP_MEANS, Indicators, MarkedCategorical
+from .lags import LAGS
 from .namespace import Reference
+from .other_rows import rows_needed
 
 Variables = Mapping[str, Any]
 
@@ -47,7 +54,8 @@ def _with_categories(values: Any, categories: pd.Index, ordered: bool) -> pd.Ser
     return pd.Series(pd.Categorical.from_codes(codes, categories, ordered), column.index)
 
 
-_FUNCTIONS = {**GROUP_MEANS, "_with_categories": _with_categories}
+_OURS = {**GROUP_MEANS, **LAGS}
+_FUNCTIONS = {**_OURS, "_with_categories": _with_categories}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +84,35 @@ class Expression:
     # "" if each row stands alone, else a key to the only rows for which the code means what it did
     # in the fit. None before that is known.
     rows_key: str | None = None
+    # The calls of ``lag`` and ``diff``. Each is a variable of its own, computed from all rows of
+    # the data, since a row that the model leaves out may still precede one that it keeps.
+    lags: dict[str, Expression] = field(default_factory=dict)
 
     @classmethod
     def for_column(cls, name: str) -> Expression:
         return cls(f"Q({name!r})", (name,))
 
     @classmethod
-    def bind(cls, code: str, table: Table, namespace: Variables) -> Expression:
+    def bind(
+        cls, code: str, table: Table, namespace: Variables, is_lag: bool = False
+    ) -> Expression:
         """Look up each name in the data, then among the caller's variables."""
-        variables, captured = [], {}
+        variables, captured, lags = [], {}, dict[str, Expression]()
+
+        def lag_as_column(node: ast.expr) -> str | None:
+            name = function_name(node)
+            if name not in LAGS or callable(namespace.get(name)):
+                return None
+            if (call := ast.unparse(node)) == code and is_lag:
+                return None
+            lags[call] = cls.bind(call, table, namespace, is_lag=True)._learnt_as_lag(table)
+            return f"Q({call!r})"
+
         if "." in code and (hint := hints.unquoted_column(code, table.columns, hints.DOTTED)):
             raise FormulaError(f"Cannot evaluate {code!r}. {hint}")
-        for name, called in free_names(code):
+        source = substitute(code, lag_as_column)
+        _add_lags(lags, table)
+        for name, called in free_names(source):
             if not called and name in namespace:
                 table.adopt(name, namespace[name])
             if not called and name in table:
@@ -99,15 +124,48 @@ class Expression:
                 value = namespace[name]
                 captured[name] = value.copy() if isinstance(value, _MUTABLE) else value
             elif not (
-                name in GROUP_MEANS or name in patsy.builtins.__all__ or name in vars(builtins)
+                (called and name in _OURS)
+                or name in patsy.builtins.__all__
+                or name in vars(builtins)
             ):
                 problem = (
-                    hints.no_function(name, code, [*patsy.builtins.__all__, *GROUP_MEANS])
+                    hints.no_function(name, code, [*patsy.builtins.__all__, *_OURS])
                     if called
                     else hints.no_variable(name, code, table.columns)
                 )
                 raise FormulaError(f"Cannot evaluate {code!r}. {problem}")
-        return cls(code, tuple(variables), captured)
+        if shifts_rows(code):
+            warn(
+                f"{code!r} takes the neighbouring row of the data, even from another group or "
+                "across a gap in time. Write lag(x, group, time) or diff(x, group, time)."
+            )
+        return cls(code, tuple(variables), captured, {}, source if lags else None, None, lags)
+
+    def _learnt_as_lag(self, table: Table) -> Expression:
+        """Refuse a call whose arguments would mean something else in new data, or that is empty."""
+        variables = {name: plain(table[name]) for name in self.variables}
+        call = parse(self.source)
+        assert isinstance(call, ast.Call)
+        for node in (*call.args, *(keyword.value for keyword in call.keywords)):
+            part = self.part(ast.unparse(node)).memorised(variables)
+            own = {name: variables[name] for name in part.variables}
+            is_plain = not own or is_rowwise(part.code, part.captured, once_learnt=True)
+            if not is_plain and rows_needed(part.as_array, own):
+                raise FormulaError(
+                    f"In {self.code!r}, {part.code!r} depends on the other rows. Compute it as a "
+                    "column first."
+                )
+        learnt = self.memorised(variables)
+        if pd.isna(learnt.run(variables)).all():
+            raise FormulaError(
+                f"{self.code!r} is missing in every row. It looks k units of time back, by default "
+                "1; for data at every fifth year, say, write lag(x, g, t, 5)."
+            )
+        return learnt
+
+    def add_lags(self, table: Table) -> None:
+        """Give new data the variables that stand for ``lag`` and ``diff``."""
+        _add_lags(self.lags, table)
 
     @property
     def is_column(self) -> bool:
@@ -125,14 +183,14 @@ class Expression:
         Code may deal with missing values itself, as ``x.fillna(0)`` does, or read only some
         columns of a matrix.
         """
-        if handles_missing(self.code):
+        if handles_missing(self.source if self.lags else self.code):
             return []
         return [name for name in self.variables if self.is_column or variables[name].ndim == 1]
 
     @property
     def is_rowwise(self) -> bool:
         """Whether each row's value surely depends on that row alone."""
-        return is_rowwise(self.code, self.captured)
+        return is_rowwise(self.source if self.lags else self.code, self.captured)
 
     @property
     def source(self) -> str:
@@ -218,6 +276,10 @@ class Expression:
         except Exception as error:
             raise self._failure(error, own) from error
 
+    def as_array(self, variables: Variables) -> Array:
+        result = self.run(variables)
+        return np.asarray(result.data if isinstance(result, MarkedCategorical) else result)
+
     def _failure(self, error: Exception, own: Variables) -> FormulaError:
         cause = error.__cause__ or error
         if isinstance(cause, ValueWarning):  # which the caller's filter has made an error
@@ -233,3 +295,11 @@ class Expression:
                     f"{message}\n{not_numeric(column, f'For arithmetic, {name!r}')}"
                 )
         return FormulaError(message)
+
+
+def _add_lags(lags: Mapping[str, Expression], table: Table) -> None:
+    for name, call in lags.items():
+        if name not in table:
+            call.add_lags(table)
+            values = call.run({own: plain(table[own]) for own in call.variables})
+            table.extras[name] = pd.Series(values, name=name)

@@ -17,7 +17,7 @@ DOTTED = r"[^\W\d]\w*(\.\w+)+"
 
 _FACTOR = "Write a factor as C(x)."
 _SPLINE = "Write a natural spline as cr(x, df=3, constraints='center'), a B-spline as bs(x, df=4)."
-_SHIFT = "Compute the column first, as in data.groupby('g')['x'].shift() or .diff()."
+_SHIFT = "Write lag(x, group, time) or diff(x, group, time), and a lead as lag(x, group, time, -1)."
 _FUNCTIONS = {
     "offset": "Pass an offset as the argument offset=.",
     "weights": "Pass prior weights as the argument weights=.",
@@ -37,7 +37,7 @@ _FUNCTIONS = {
     **dict.fromkeys(["factor", "as_factor", "as.factor", "as.character", "ordered", "i"], _FACTOR),
     **dict.fromkeys(["as.numeric", "as.integer"], "Convert with x.astype(float) or x.cat.codes."),
     **dict.fromkeys(["ns", "rcs", "s", "pspline"], _SPLINE),
-    **dict.fromkeys(["lag", "lead", "diff"], _SHIFT),
+    **dict.fromkeys(["lead", "shift", "L", "F", "D"], _SHIFT),
     **{f: f"Write np.{f}, or x.{f}()." for f in ("mean", "median", "var", "quantile")},
 }
 _NAMES = {

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import ast
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from ..._design import Array
+from ..data.table import Table
 from ..data.values import plain
 from .code import column_name, is_rowwise, parse, reads, substitute, uses_order
 from .errors import FormulaError
 from .expression import Expression, Value, Variables
-from .group_means import MarkedCategorical
 from .other_rows import are_the_rows, rows_needed
 
 
@@ -49,6 +47,9 @@ class GuardedFactor(patsy.EvalFactor):
         self._expression = expression
 
     def eval(self, memorize_state: Any, data: Any) -> Any:
+        if self._expression.lags:
+            self._expression.add_lags(table := Table(data))
+            data = {name: table[name] for name in self._expression.variables}
         if self._expression.rows_key:
             own = {name: plain(data[name]) for name in self._expression.variables}
             _require_defined(self._expression, own)
@@ -76,18 +77,13 @@ def _rows_key(expression: Expression, variables: Variables) -> str:
     own = {name: variables[name] for name in expression.variables}
     if own and is_rowwise(expression.source, expression.captured, once_learnt=True):
         return ""
-    return rows_needed(partial(_values, expression), own)
-
-
-def _values(expression: Expression, variables: Variables) -> Array:
-    result = expression.run(variables)
-    return np.asarray(result.data if isinstance(result, MarkedCategorical) else result)
+    return rows_needed(expression.as_array, own)
 
 
 def _settled(expression: Expression, variables: Variables) -> Expression:
     """Fix each part that summarises the rows, and the order of categories."""
     own = {name: variables[name] for name in expression.variables}
-    root, constants = ast.unparse(parse(expression.code)), dict[str, Any]()
+    root, constants = ast.unparse(parse(expression.source)), dict[str, Any]()
 
     def remember(value: Any) -> str:
         name = f"_from_fit{len(constants)}"
@@ -107,7 +103,7 @@ def _settled(expression: Expression, variables: Variables) -> Expression:
                 return None if value is None else remember(value)
         return None
 
-    code = substitute(expression.code, replacement)
+    code = substitute(expression.source, replacement)
     if not constants:
         return expression
     read, captured = expression.part(code).variables, expression.captured | constants

@@ -43,10 +43,15 @@ def new_columns(labels: TermLabels, exog: Any, exog_re: Any, n: int) -> list[Arr
 
 def _reader(expressions: list[Expression], exog: Any, n: int) -> Reader | None:
     table = _table(exog, n)
-    if any(name not in table for expression in expressions for name in expression.variables):
+    if not all(_is_readable(expression, table) for expression in expressions):
         return None
     reader = Reader(table, expressions, {})
     return reader if reader.n else None
+
+
+def _is_readable(expression: Expression, table: Table) -> bool:
+    lags, absent = expression.lags, (name for name in expression.variables if name not in table)
+    return all(name in lags and _is_readable(lags[name], table) for name in absent)
 
 
 def _table(exog: Any, n: int) -> Table:

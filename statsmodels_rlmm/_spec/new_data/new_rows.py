@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._design import Array
+from ..._utils.messages import warn
 from ..data.table import Table, is_table, take
 from ..data.values import missing_rows, numbers, plain
 from ..formula.expression import Expression
@@ -54,7 +55,14 @@ class Reader:
     """Evaluates expressions on the complete rows of new data."""
 
     def __init__(self, table: Table, expressions: list[Expression], given: dict[str, Any]) -> None:
+        for expression in expressions:
+            expression.add_lags(table)
         needed = {name: table[name] for e in expressions for name in e.variables}
+        if empty := [name for e in expressions for name in e.lags if table[name].isna().all()]:
+            warn(
+                f"{empty[0]!r} is missing in every new row. Pass the rows of the earlier times "
+                "along with them, or its values as a column of that name."
+            )
         strict = {name for e in expressions for name in e.required(needed)}
         self.missing = np.zeros(len(table.index), bool)
         for values in [*(needed[name] for name in strict), *given.values()]:
