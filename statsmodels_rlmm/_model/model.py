@@ -141,6 +141,8 @@ class RobustMixedLM(Conventions):
         weights: Any = None,
         offset: Any = None,
         eval_env: Any = 0,
+        sigma_formula: str | None = None,
+        corr_formula: str | None = None,
     ) -> RobustMixedLM:
         """Build a model from a formula, in lme4's spelling or in MixedLM's.
 
@@ -175,6 +177,15 @@ class RobustMixedLM(Conventions):
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find names that are not columns: that many frames above the caller, or in
             the given namespace. With -1, only NumPy (as ``np``) and patsy's functions are known.
+        sigma_formula : str, optional
+            Terms in which the logarithm of the errors' standard deviation is linear, such as
+            ``"sex + np.log(size)"``. With this or `corr_formula`, random effects are optional.
+        corr_formula : str, optional
+            The correlation of the errors within each series. ``"ar1(year | firm)"`` is rho to the
+            power of the gap: numbers and dates are times, and a factor counts its levels.
+            ``"us(visit | id)"`` is any covariance of at most 20 visits. ``"cs(visit | id)"`` is one
+            correlation and ``"toep(visit | id)"`` one for each lag, of at most 50 visits. A series
+            may be a combination, ``a:b`` or ``a/b``. Without the bar, all rows are one series.
 
         Returns
         -------
@@ -197,6 +208,8 @@ class RobustMixedLM(Conventions):
             capture(eval_env),
             re_formula=re_formula,
             vc_formula=vc_formula,
+            sigma_formula=sigma_formula,
+            corr_formula=corr_formula,
             subset=subset,
             groups=groups,
             weights=weights,
@@ -267,6 +280,8 @@ def rlmm(
     weights: Any = None,
     offset: Any = None,
     eval_env: Any = 0,
+    sigma_formula: str | None = None,
+    corr_formula: str | None = None,
 ) -> RobustMixedLM:
     return RobustMixedLM.from_formula(
         formula,
@@ -279,6 +294,8 @@ def rlmm(
         offset=offset,
         missing=missing,
         eval_env=patsy.EvalEnvironment([capture(eval_env)]),
+        sigma_formula=sigma_formula,
+        corr_formula=corr_formula,
     )
 
 

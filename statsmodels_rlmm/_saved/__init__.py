@@ -14,7 +14,7 @@ from .object_graph import Reader, Writer
 from .records import PUBLIC
 
 # Raise it when a name in `records` or `plain_values` changes, and translate as `format_1` does.
-VERSION = 2
+VERSION = 3
 
 
 def dump(thing: Any) -> dict[str, Any]:

@@ -19,3 +19,9 @@ MAX_BLOCK_DIM = 30
 # Columns and entries of the fixed-effect matrix. Dummies that stay sparse have no entries.
 MAX_FIXED_COLUMNS = 5_000
 MAX_FIXED_ENTRIES = MAX_DENSE_ENTRIES
+# Columns of sigma_formula, which are dense. The information of their parameters costs their square.
+MAX_SIGMA_COLUMNS = 500
+# Visits of an unstructured residual covariance, which then has 210 parameters.
+MAX_UNSTRUCTURED_VISITS = 20
+# Rows behind a sigma, and pairs behind a correlation. With fewer, it ends at 0 or at 1.
+MIN_STRATUM_ROWS = 3

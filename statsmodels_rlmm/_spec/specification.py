@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from .._design import Array, Design, Part, Residual
+from .._design.series import Series
 from .data.rows import Rows
 from .data.table import Table, take
 from .data.values import as_column, missing_rows, plain, response
 from .formula.expression import Expression
 from .new_data.new_rows import NewRows, new_rows
+from .residual.labels import ResidualLabels
 from .terms.basis import Basis
 from .terms.effect_labels import EffectLabels, TermLabels
 from .terms.fixed import Fixed
@@ -22,7 +24,8 @@ from .terms.groupings import Grouping
 
 _PER_ROW = {
     Design: ("endog", "exog", "offset"),
-    Residual: ("weights",),
+    Residual: ("weights", "scale_exog"),
+    Series: ("codes", "times", "deferred"),
     Part: ("codes", "values"),
     Grouping: ("codes",),
 }
@@ -44,6 +47,7 @@ class Specification:
     offset_name: str | None = None
     variables: dict[str, Any] | None = None  # kept rows of the columns that the model reads
     table: Table | None = None  # the user's whole data, which is not saved
+    residual: ResidualLabels = field(default_factory=ResidualLabels)
 
     @property
     def has_data(self) -> bool:
@@ -80,7 +84,15 @@ class Specification:
 
     @property
     def ngroups(self) -> dict[str, int]:
-        return {name: grouping.n_levels for name, grouping in self.groupings.items()}
+        return {name: grouping.n_levels for name, grouping in self.units.items()}
+
+    @property
+    def units(self) -> dict[str, Grouping]:
+        """The grouping factors, and the series of a `corr_formula`."""
+        series = self.residual.series
+        if series is None or not series.grouping.name or series.grouping.name in self.groupings:
+            return self.groupings
+        return {**self.groupings, series.grouping.name: series.grouping}
 
     @property
     def top_cluster(self) -> str | None:
@@ -163,6 +175,7 @@ class Specification:
             self,
             design=self.design.take(rows),
             labels=self.labels.take(rows, blocks),
+            residual=self.residual.take(rows),
             rows=self.rows.without(~mask),
             nobs=len(rows),
             variables=variables and {name: take(each, rows) for name, each in variables.items()},
@@ -183,8 +196,9 @@ class Specification:
     def without_data(self) -> Specification:
         """Discard everything that has an entry per row. Labels and `new_rows` still work."""
         rows = replace(self.rows, index=self.rows.index[:0].copy(deep=True), positions=None)
-        design, labels = without_rows((self.design, self.labels))
-        return replace(self, design=design, labels=labels, rows=rows, variables=None, table=None)
+        design, labels, residual = without_rows((self.design, self.labels, self.residual))
+        small = replace(self, design=design, labels=labels, residual=residual)
+        return replace(small, rows=rows, variables=None, table=None)
 
 
 def without_rows(content: Any) -> Any:
@@ -199,7 +213,7 @@ def without_rows(content: Any) -> Any:
         if not is_dataclass(value) or isinstance(value, (type, Basis, Expression)):
             return value
         if id(value) not in done:
-            values = {field.name: strip(getattr(value, field.name)) for field in fields(value)}
+            values = {each.name: strip(getattr(value, each.name)) for each in fields(value)}
             for name in _PER_ROW.get(type(value), ()):
                 values[name] = None if values[name] is None else values[name][:0].copy()
             done[id(value)] = replace(value, **values)

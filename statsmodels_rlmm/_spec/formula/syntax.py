@@ -14,6 +14,7 @@ from .errors import error_at
 _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\|\||[][(){}|~,+'"`#-]""", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _HOM_BY_DEFAULT = {"us": False, "diag": False, "cs": False, "ar1": True}
+_SERIES = ("ar1", "us", "cs", "toep")
 _OPTION = re.compile(r"\s*hom\s*=\s*(True|TRUE|False|FALSE)\s*")
 
 
@@ -26,6 +27,21 @@ class Bar:
     grouping: tuple[str, ...]
     structure: str = "us"
     hom: bool = False
+
+
+@dataclass(frozen=True)
+class SeriesTerm:
+    """A `corr_formula`, such as ``ar1(year | firm)``. Without a grouping, all rows are a series."""
+
+    text: str
+    structure: str
+    time: str
+    grouping: tuple[str, ...]
+
+    def written(self, structure: str = "", grouping: tuple[str, ...] = ()) -> str:
+        """Write it again, with another structure or grouping."""
+        series = ":".join(grouping or self.grouping)
+        return f"{structure or self.structure}({self.time}{' | ' if series else ''}{series})"
 
 
 @dataclass(frozen=True)
@@ -100,6 +116,40 @@ def parse_terms(text: str, doubts: list[Doubt] | None = None) -> Terms:
         raise error_at("This formula takes no response.", text, tildes[-1].start)
     doubts = [] if doubts is None else doubts
     return expand(text, tildes[0].end if tildes else 0, len(text), "terms", doubts)
+
+
+def parse_series(text: str) -> SeriesTerm:
+    """Parse ``structure(time | series)``."""
+    marks = _scan(text)
+    start = marks.pop(0).end if marks and marks[0].symbol == "~" else 0
+    name = text[start : marks[0].start].strip() if marks else ""
+    if [m.symbol for m in marks] != ["("] or text[marks[0].end :].strip() or name not in _SERIES:
+        raise error_at(
+            "corr_formula is one of ar1(time | series), us(visit | series), cs(visit | series) and "
+            "toep(visit | series). For unequal variances, add sigma_formula.",
+            text,
+            start,
+            len(text),
+        )
+    first, last = marks[0].start + 1, marks[0].end - 1
+    bars = [mark for mark in marks[0].inside if mark.symbol in ("|", "||", ",")]
+    if [mark.symbol for mark in bars] not in ([], ["|"]):
+        message = f"Write {name}(time | series), with one '|' and no options."
+        raise error_at(message, text, bars[-1].start, bars[-1].end)
+    end, grouping = last, tuple[str, ...]()
+    if bars:
+        end = bars[0].start
+        nested = expand(text, bars[0].end, last, "the series after the bar", [])
+        grouping = max(nested, key=len, default=())
+        if not all(set(term) <= set(grouping) for term in nested):
+            message = "Name one series: a column, or a combination such as a:b or a/b."
+            raise error_at(message, text, bars[0].end, last)
+    doubts: list[Doubt] = []
+    times = [term for term in expand(text, first, end, "a time before the bar", doubts) if term]
+    if len(times) != 1 or len(times[0]) != 1:
+        message = "Name one column that holds the time or the visit; put arithmetic inside I()."
+        raise error_at(message, text, first, end)
+    return SeriesTerm(text[start:].strip(), name, times[0][0], grouping)
 
 
 def _scan(text: str) -> list[_Mark]:

@@ -23,7 +23,11 @@ from ..formula.expression import Expression, Value, Variables
 from ..formula.hints import unquoted_column
 from ..formula.learning import learn
 from ..formula.other_rows import needs_order
-from ..formula.syntax import Bar, parse_formula, parse_terms
+from ..formula.syntax import Bar, parse_formula, parse_series, parse_terms
+from ..residual.identification import check_series
+from ..residual.labels import ResidualLabels
+from ..residual.scales import scale_columns
+from ..residual.series import build_series
 from ..specification import Specification
 from ..terms.basis import Basis, Evaluated
 from ..terms.block_terms import BlockLabels, block_terms, check_width
@@ -41,6 +45,8 @@ def from_formula(
     *,
     re_formula: str | None = None,
     vc_formula: Mapping[str, str] | None = None,
+    sigma_formula: str | None = None,
+    corr_formula: str | None = None,
     subset: Any = None,
     groups: Any = None,
     weights: Any = None,
@@ -48,13 +54,24 @@ def from_formula(
     missing: str = "drop",
 ) -> Specification:
     table = Table(data)
-    with _pointing_out_names(f"{formula} {re_formula or ''}", table):
+    texts = (formula, re_formula, sigma_formula, corr_formula)
+    with _pointing_out_names(" ".join(str(text) for text in texts if text), table):
         parsed = parse_formula(formula)
         doubts = list(parsed.doubts)
         bars, components = _random_terms(parsed.bars, groups, re_formula, vc_formula, doubts)
-        predictors = _codes(parsed.fixed, *(bar.effects for bar in bars))
-        groupings = _codes(tuple(bar.grouping for bar in bars))
-        codes = [parsed.response, *predictors, *groupings, *_codes(*components.values())]
+        if not (bars or components) and sigma_formula is None and corr_formula is None:
+            raise ValueError(
+                "The model has no groups. Add a term such as (1 | g) to the formula, or pass "
+                "groups, corr_formula or sigma_formula."
+                if groups is None
+                else "The model has no random effects."
+            )
+        scales = () if sigma_formula is None else parse_terms(sigma_formula, doubts)
+        serial = None if corr_formula is None else parse_series(corr_formula)
+        predictors = _codes(parsed.fixed, *(bar.effects for bar in bars), scales)
+        groupings = _codes(tuple(term.grouping for term in (*bars, serial) if term))
+        labelled = [*groupings, serial.time] if serial else groupings
+        codes = [parsed.response, *predictors, *labelled, *_codes(*components.values())]
         expressions = {c: Expression.bind(c, table, namespace) for c in dict.fromkeys(codes)}
     arguments = {"groups": groups, "weights": weights, "offset": offset}
     given = {what: table.per_row(v, what) for what, v in arguments.items() if v is not None}
@@ -72,7 +89,7 @@ def from_formula(
             inputs[f"{what}="] = column
     rows = choose_rows(subset_rows(table, subset), inputs, given.get("weights"), missing)
     wanted = [(code, False) for code in (parsed.response, *predictors)]
-    wanted += [(code, True) for code in groupings]
+    wanted += [(code, True) for code in labelled]
     rows, variables, values = _evaluate(expressions, wanted, columns, rows, missing)
     evaluated = {code: pair for (code, as_labels), pair in values.items() if not as_labels}
     n = len(rows)
@@ -86,7 +103,7 @@ def from_formula(
     by_column = {
         code: Grouping.from_column(expression.name, value.data, expression)
         for (code, as_labels), (expression, value) in values.items()
-        if as_labels
+        if as_labels and code in groupings
     }
     if groups is not None:
         named = isinstance(groups, str)
@@ -106,9 +123,21 @@ def from_formula(
         for what, column in given.items()
         if what != "groups"
     }
-    random, residual = tuple(term for term, _ in built), Residual(per_row.get("weights"))
+    residual, described = Residual(per_row.get("weights")), ResidualLabels(sigma_formula)
+    if serial:
+        series, series_labels = build_series(serial, values[serial.time, True], by_column)
+        residual = replace(residual, series=series)
+        described = replace(described, series=series_labels)
+    if any(scales) or (serial and serial.structure == "us"):
+        time = values[serial.time, True][1] if serial else None
+        basis, picks, matrix = scale_columns(scales, evaluated, described.series, time, n)
+        residual = replace(residual, scale_exog=matrix)
+        described = replace(described, basis=basis, picks=picks)
+    design = Design(endog, exog, tuple(term for term, _ in built), residual, per_row.get("offset"))
+    if described.series:
+        check_series(design, tuple(labels for _, labels in built), described.series)
     return Specification(
-        design=Design(endog, exog, random, residual, per_row.get("offset")),
+        design=design,
         endog_name=parsed.response,
         fixed=fixed,
         labels=EffectLabels.of(built, main_grouping),
@@ -120,6 +149,7 @@ def from_formula(
         offset_name=offset if isinstance(offset, str) else None,
         variables=variables,
         table=table,
+        residual=described,
     )
 
 
@@ -156,9 +186,9 @@ def _random_terms(
             )
         return bars, {}
     if groups is None:
-        raise ValueError(
-            "The model has no groups. Add a term such as (1 | g) to the formula, or pass groups."
-        )
+        if re_formula is not None or vc_formula is not None:
+            raise ValueError("The model has no groups, which re_formula and vc_formula need.")
+        return (), {}
     if vc_formula is not None and not isinstance(vc_formula, Mapping):
         raise TypeError("vc_formula must be a dict of formulas by name, as in {'f': '0 + C(f)'}.")
     components = {

@@ -38,7 +38,7 @@ class EffectLabels:
         cls, built: Built, groups: Grouping | None, re_names: Sequence[str] = ()
     ) -> EffectLabels:
         if not built:
-            raise ValueError("The model has no random effects.")
+            return cls((), {groups.name: groups} if groups else {}, None, groups, (), ())
         groupings = {groups.name: groups} if groups else {}
         for term, labels in built:
             if isinstance(labels, BlockLabels):
@@ -140,7 +140,7 @@ class EffectLabels:
 
     def random_effects(self, effects: Sequence[Array]) -> dict[Any, pd.Series]:
         """Make MixedLM's dict of Series from each term's (n_blocks, dim) effects."""
-        flat = np.concatenate([np.ravel(array) for array in effects])
+        flat = np.concatenate([[], *map(np.ravel, effects)])
         return {key: pd.Series(flat[at], names, copy=False) for key, names, at in self.entries()}
 
     def entries(self) -> Iterator[tuple[Any, pd.Index, Array]]:
@@ -148,6 +148,8 @@ class EffectLabels:
 
         Positions count through the terms' (n_blocks, dim) arrays, flattened and joined.
         """
+        if not self.terms:
+            return
         positions, codes, names, bounds = self._arrangement
         shared: dict[bytes, pd.Index] = {}
         for key, start, stop in zip(self.keys.tolist(), bounds, bounds[1:], strict=False):

@@ -26,7 +26,7 @@ _FEW_LEVELS = 200
 # A singular value of unit columns above which rounding cannot be what parts them.
 _CLEARLY_INDEPENDENT = 1e-4
 _CHUNK = 2_000
-_GENERIC_CORRELATION = 0.6
+GENERIC_CORRELATION = 0.6
 
 
 def check_identified(terms: Sequence[tuple[Term, BlockLabels]]) -> None:
@@ -143,14 +143,14 @@ def _inner_products(z: Array, codes: Array) -> tuple[Array, Array]:
 
 def _all_directions(terms: list[Term], relaxed: bool) -> list[Array]:
     places = np.eye(sum(term.dim * len(term.parts) for term in terms))
-    directions = []
+    placed = []
     for term in terms:
         own, places = np.split(places, [term.dim * len(term.parts)])
-        directions += [own.T @ direction @ own for direction in _directions(term, relaxed)]
-    return directions
+        placed += [own.T @ direction @ own for direction in directions(term, relaxed)]
+    return placed
 
 
-def _directions(term: Term, relaxed: bool) -> list[Array]:
+def directions(term: Term, relaxed: bool) -> list[Array]:
     """Differentiate a term's covariance by each of its parameters, at a generic point."""
     if term.dim == 1:
         return [np.eye(len(term.parts))]
@@ -160,7 +160,7 @@ def _directions(term: Term, relaxed: bool) -> list[Array]:
         return [np.outer(a, b) + np.outer(b, a) for a, b in pairs]
     lag = np.abs(np.subtract.outer(np.arange(term.dim), np.arange(term.dim)))
     power = lag if term.structure == "ar1" else np.minimum(lag, 1)
-    correlation = _GENERIC_CORRELATION**power
+    correlation = GENERIC_CORRELATION**power
     scales = (
         [correlation] if term.equal_variances else [correlation * np.add.outer(e, e) for e in unit]
     )

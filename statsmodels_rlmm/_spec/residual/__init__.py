@@ -1,0 +1,1 @@
+"""The residual model: `sigma_formula` and `corr_formula`."""
