@@ -22,10 +22,12 @@ _LIMITS = np.append(np.linspace(0, 5, 21), [5.5, 6, 7, 8, 10, 13])  # in standar
 class Studentized:
     """A width of normal values over an independent ``sqrt(chi2(df) / df)``.
 
-    The width is the largest absolute value of `count` variables, each of variance 2.
+    The width is the largest absolute value of `count` variables, each of variance 2, or with
+    one of `sides` their largest value.
     """
 
     count: int
+    sides = 2
 
     def _log_tail(self, widths: Array) -> Array:
         """Return the log of the chance that the width itself is greater."""
@@ -47,9 +49,10 @@ class Studentized:
     def isf(self, alpha: float, df: Array) -> Array:
         """Return the critical values, which lie between Student's and Bonferroni's."""
         distinct, inverse = np.unique(df, return_inverse=True)
-        low, high = (stats.t.isf(alpha / k, distinct) * np.sqrt(2) for k in (2, 2 * self.count + 2))
+        shares = alpha / self.sides, alpha / self.sides / (self.count + 1)
+        low, high = (stats.t.isf(share, distinct) * np.sqrt(2) for share in shares)
         for _ in range(_BISECTIONS):
-            middle = np.sqrt(low * high)
+            middle = np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
             short = self.sf(middle, distinct) > alpha
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         above, below = self.sf(low, distinct), self.sf(high, distinct)
@@ -82,8 +85,10 @@ class StudentizedMaximum(Studentized):
     that mean, so the relative error is about 0.2%, also far in the tail.
     """
 
-    def __init__(self, correlation: Array) -> None:
+    def __init__(self, correlation: Array, sides: int = 2) -> None:
         self.count = count = len(correlation)
+        self.sides, size = sides, np.abs if sides == 2 else np.positive
+        self._limits = _LIMITS if sides == 2 else np.append(np.linspace(-6, -0.25, 24), _LIMITS)
         sizes, axes = np.linalg.eigh(correlation)
         root = (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
         uniform = stats.qmc.Sobol(count + 2, seed=0).random(_SAMPLE) + 2.0**-31
@@ -91,16 +96,16 @@ class StudentizedMaximum(Studentized):
         chosen = (uniform[:, 0] * count).astype(np.intp)
         pulls = correlation[chosen]
         others = values - pulls * values[np.arange(_SAMPLE), chosen, None]
-        shares, largest = [], np.abs(values).max(1)
-        for limit in _LIMITS:
+        shares, largest = [], size(values).max(1)
+        for limit in self._limits:
             beyond = -special.ndtri(uniform[:, 1:2] * special.ndtr(-limit))
-            passing = (np.abs(others + pulls * beyond) >= limit).sum(1)
+            passing = (size(others + pulls * beyond) >= limit).sum(1)
             plain = np.mean(largest >= limit)  # which is the better estimate near 1
-            share = plain / (2 * count * special.ndtr(-limit))
+            share = plain / (sides * count * special.ndtr(-limit))
             shares.append(plain * share + (1 - plain) * np.mean(1 / np.maximum(passing, 1)))
-        self._log_share = interpolate.CubicSpline(_LIMITS, np.log(shares))
+        self._log_share = interpolate.CubicSpline(self._limits, np.log(shares))
 
     def _log_tail(self, widths: Array) -> Array:
         limits = widths / np.sqrt(2)
-        single = np.log(2 * self.count) + special.log_ndtr(-limits)
-        return np.minimum(single + self._log_share(np.minimum(limits, _LIMITS[-1])), 0)
+        single = np.log(self.sides * self.count) + special.log_ndtr(-limits)
+        return np.minimum(single + self._log_share(np.clip(limits, *self._limits[[0, -1]])), 0)

@@ -6,6 +6,7 @@ is averaged over its own small grid.
 
 from __future__ import annotations
 
+import ast
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,10 +20,12 @@ from .._design import Array
 from .._spec.data.labels import encode, match
 from .._spec.data.table import take
 from .._spec.data.values import numbers
-from .._spec.new_data.predictors import free_predictors
+from .._spec.formula.code import argument, parse
+from .._spec.formula.expression import Expression
+from .._spec.new_data.predictors import free_predictors, made_factors, with_columns
 from .._spec.specification import Specification
-from .._spec.terms.basis import Basis
-from .._utils.messages import listing, show
+from .._spec.terms.basis import Basis, Coding
+from .._utils.messages import listing, show, warn
 from .._utils.options import check_choice
 from .cell_weights import CellWeights
 
@@ -34,11 +37,12 @@ _STEP = 1e-6  # of a central difference, in standard deviations
 class ReferenceGrid:
     """Every level of each factor, and each covariate at its mean, unless `at` says otherwise.
 
-    A covariate with two values counts as a factor.
+    A covariate with two values counts as a factor. So does a factor that the formula makes, such
+    as ``C(x > 5)``, unless the grid sets its variables. `named` is what the table is to show.
     """
 
     def __init__(
-        self, spec: Specification, at: Mapping[str, Any] | None, weights: str = "equal"
+        self, spec: Specification, named: Sequence[Any], at: Mapping[str, Any] | None, weights: str
     ) -> None:
         self._proportional = check_choice("weights", weights, _WEIGHTS) == "proportional"
         self._is_aliased = bool(spec.dropped_columns)
@@ -51,14 +55,52 @@ class ReferenceGrid:
         if at is not None and not isinstance(at, Mapping):
             raise TypeError(f"at must be a dict such as {{'x': [1, 2]}}, not {at!r}.")
         self._basis, self._data = free_predictors(spec.fixed.basis, spec.variables)
+        at = at or {}
+        self._aliases: dict[str, str] = {}
+        self._free_made_factors(named, at)
+        self._offset, self._offset_name = spec.design.offset, self._offset_column(spec, named, at)
         self._values = {name: self._default(name) for name in self._data}
-        for label, given in (at or {}).items():
-            (name,) = self.resolve([label], "at")
+        self._chosen_names = self.resolve(list(at), "at")
+        for name, given in zip(self._chosen_names, at.values(), strict=True):
             self._values[name] = self._chosen(name, given)
 
-    def resolve(self, labels: Any, what: str) -> list[str]:
-        """Return the columns meant by some names, or by expressions such as ``C(dose)``."""
-        known = {
+    def _free_made_factors(self, named: Sequence[Any], at: Mapping[str, Any]) -> None:
+        made, expressions = made_factors(self._basis, self._data), self._basis.expressions
+        others = [e for code, e in expressions.items() if code not in made]
+        on_grid = [*named, *at, *(name for e in others for name in e.variables)]
+        asked = [_spelling(label) for label in (*named, *at)]
+
+        def follows_variables(code: str) -> bool:
+            names = expressions[code].variables
+            covariates = [name for name in names if not self._has_levels(name)]
+            if covariates:
+                return any(name in at for name in covariates)
+            return any(name in on_grid for name in names)
+
+        free = {c: v for c, v in made.items() if _spelling(c) in asked or not follows_variables(c)}
+        self._basis, self._data = with_columns(self._basis, self._data, free)
+        sources = [expressions[code].variables for code in free]
+        for code, names in zip(free, sources, strict=True):
+            self._aliases[_spelling(code)] = code
+            if len(names) == 1 == sources.count(names) and names[0] not in at:
+                self._aliases[names[0]] = code
+
+    def _offset_column(
+        self, spec: Specification, named: Sequence[Any], at: Mapping[str, Any]
+    ) -> str | None:
+        """Return the predictor that is the offset. Its column becomes one by being named."""
+        offset, name = spec.design.offset, spec.offset_name
+        if offset is None:
+            return None
+        if name is not None and (name in at or name in named) and name not in self._aliases:
+            self._data.setdefault(name, pd.Series(offset, name=name))
+        if name in self._data:
+            return name
+        return next((n for n, column in self._data.items() if np.array_equal(column, offset)), None)
+
+    def resolve(self, labels: Sequence[Any], what: str) -> list[str]:
+        """Return the predictors meant by some names, or by expressions such as ``C(dose)``."""
+        known = self._aliases | {
             code: expression.variables[0]
             for code, expression in self._basis.expressions.items()
             if len(expression.variables) == 1
@@ -66,14 +108,16 @@ class ReferenceGrid:
         }
         predictors = [name for name, column in self._data.items() if column.ndim == 1]
         known |= {name: name for name in predictors}
-        labels = labels if isinstance(labels, list | tuple) else [] if labels is None else [labels]
+        names = []
         for label in labels:
-            if not isinstance(label, str) or known.get(label) not in predictors:
+            name = isinstance(label, str) and known.get(label, self._aliases.get(_spelling(label)))
+            if name not in predictors:
                 raise ValueError(
                     f"{what} must name a column that the fixed effects use "
                     f"({listing(predictors, 30) or 'there is none'}), not {label!r}."
                 )
-        return [known[label] for label in labels]
+            names.append(str(name))
+        return names
 
     def index(self, names: Sequence[str]) -> pd.Index:
         """Label the combinations of some variables' values; the last varies fastest."""
@@ -94,7 +138,7 @@ class ReferenceGrid:
             return CellWeights({}, {}, sizes, False, False)
         codes, places = {}, {}
         for name, column in self._data.items():
-            if column.ndim == 1 and (self._is_factor(name) or column.nunique() == 2):
+            if self._has_levels(name):
                 codes[name], levels = encode(column)
                 places[name] = match(levels, self._values[name])
         known = [name for name in codes if places[name].min() >= 0]
@@ -109,13 +153,30 @@ class ReferenceGrid:
             self._is_factor(slope) or self._data[slope].dtype.kind not in "if"
         ):
             raise ValueError(f"{slope!r} is no numeric covariate, so use marginal_means.")
-        shape, columns = self._shape(names, len(self._basis.names)), []
+        return self._averages(self._basis, names, slope)
+
+    def offsets(self, names: Sequence[str], slope: str | None = None) -> Array | float:
+        """Return what the offset adds to each of `rows`."""
+        if self._offset is None:
+            return 0.0
+        if (name := self._offset_name) is not None:
+            expressions, coding = {name: Expression.for_column(name)}, Coding(name, ("",))
+            basis = Basis(expressions, {}, ((name,),), (((coding,),),))
+            return self._averages(basis, names, slope)[:, 0]
+        for name in dict.fromkeys([*self._chosen_names, *filter(None, [slope])]):
+            if not self._has_levels(name) and _is_monotone(self._data[name], self._offset):
+                warn(
+                    f"The offset is a function of {name!r}, but is held at its mean. To move it "
+                    "too, give the offset as a column, and set that column with at."
+                )
+        return 0.0 if slope else float(self._offset.mean())
+
+    def _averages(self, whole: Basis, names: Sequence[str], slope: str | None) -> Array:
+        shape, columns = self._shape(names, len(whole.names)), []
         weights = self.cells.given(names)
-        for term, subterms in zip(self._basis.terms, self._basis.subterms, strict=True):
-            expressions = {code: self._basis.expressions[code] for code in term}
-            basis = replace(
-                self._basis, expressions=expressions, terms=(term,), subterms=(subterms,)
-            )
+        for term, subterms in zip(whole.terms, whole.subterms, strict=True):
+            expressions = {code: whole.expressions[code] for code in term}
+            basis = replace(whole, expressions=expressions, terms=(term,), subterms=(subterms,))
             own = dict.fromkeys(name for e in expressions.values() for name in e.variables)
             kept = [name for name in names if name in own]
             averaged = [name for name in own if name not in kept]
@@ -126,6 +187,10 @@ class ReferenceGrid:
             means[np.abs(means) < 1e-13 * np.abs(values).max(axis=-2)] = 0
             columns.append(np.broadcast_to(means, (*shape, means.shape[-1])))
         return np.concatenate(columns, axis=-1).reshape(math.prod(shape), -1)
+
+    def _has_levels(self, name: str) -> bool:
+        column = self._data[name]
+        return column.ndim == 1 and (self._is_factor(name) or column.nunique() == 2)
 
     def _is_factor(self, name: str) -> bool:
         column = self._data[name]
@@ -196,6 +261,20 @@ class ReferenceGrid:
                 f"{listing(grid)}. Choose others with at."
             )
         return matrix
+
+
+def _spelling(label: Any) -> str:
+    """Write an expression in one way, whatever its spaces and quotes, and without C() or I()."""
+    try:
+        node = parse(label)
+    except (SyntaxError, TypeError, ValueError):
+        return ""
+    return ast.unparse(argument(node, "C") or argument(node, "I") or node)
+
+
+def _is_monotone(column: pd.Series, values: Array) -> bool:
+    ranks = pd.Series(values).rank().to_numpy()
+    return any(np.array_equal(column.rank(ascending=rises), ranks) for rises in (True, False))
 
 
 def _neighbours(values: pd.Series, column: pd.Series) -> tuple[pd.Series, pd.Series]:

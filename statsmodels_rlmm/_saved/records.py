@@ -33,6 +33,7 @@ from .._results.diagnostics.influence import RobustMixedLMInfluence
 from .._results.diagnostics.ransac_diagnostics import RansacDiagnostics
 from .._results.hypothesis_tests.anova_table import AnovaTable
 from .._results.hypothesis_tests.panels import HausmanTest
+from .._results.means.log_response import LogResponse
 from .._results.means.marginal_estimates import MarginalEstimates
 from .._results.prediction.effects_cov import EffectsCovariances
 from .._results.prediction.prediction import PredictionResults
@@ -67,6 +68,7 @@ _PUBLIC_RECORDS = (
     *(GGW, LQQ, MScale, Optimal, SmoothHuber, Squared),
 )
 _INNER_RECORDS = (
+    LogResponse,
     *(Basis, BlockLabels, CodedComponent, Coding, EffectLabels, Fixed, Grouping),
     *(MatrixComponent, Part, Piece, Reference, Rows, Term),
     *(Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),

@@ -159,6 +159,9 @@ def newer_examples():
         "results_adjusted": model.fit_classical(df_method="kenward-roger"),
         "results_rejecting": rlmm("Reaction ~ Days + (1|Subject)", wild).fit(setting="RSEmm"),
         "hausman": model.fit().hausman_test(),
+        "marginal_geometric": rlmm("np.log(Reaction) ~ C(Days > 4) + (1|Subject)", data)
+        .fit_classical()
+        .marginal_means("Days", scale="response"),
     }
 
 

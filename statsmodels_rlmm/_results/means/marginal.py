@@ -9,7 +9,9 @@ from typing import Any
 from ..._design import Array
 from ..._inference.component_values import variance_shares
 from ..._postestimation.reference_grid import ReferenceGrid
+from ..._utils.options import check_choice
 from ..base import BaseResults
+from .log_response import LogResponse
 from .marginal_estimates import MarginalEstimates
 
 
@@ -23,19 +25,21 @@ class MarginalMethods(BaseResults):
         at: Mapping[str, Any] | None = None,
         *,
         weights: str = "equal",
+        scale: str = "model",
     ) -> MarginalEstimates:
         """Estimate the population mean at each level of a factor, as R's emmeans does.
 
-        The other factors are averaged over. Covariates are held at their means, before any
-        transformation; one with only two values counts as a factor. An offset is held at its
-        mean. In a factorial with an added control, and with nested factors, only the
-        combinations that the design allows are used.
+        The other factors are averaged over, also one that the formula makes, such as
+        ``C(x > 5)``, unless `at` sets x. Covariates are held at their means, before any
+        transformation; one with only two values counts as a factor. An offset moves with its
+        column, and is otherwise held at its mean. In a factorial with an added control, and with
+        nested factors, only the combinations that the design allows are used.
 
         Parameters
         ----------
         factor : str, list of str or None
-            A column that the fixed effects use, or several for their combinations. None gives
-            the overall mean.
+            A column that the fixed effects use or a factor that the formula makes, or several
+            for their combinations. None gives the overall mean.
         by : str or list of str, optional
             Columns within whose levels the means are given and compared.
         at : dict, optional
@@ -44,12 +48,15 @@ class MarginalMethods(BaseResults):
         weights : {"equal", "proportional"}
             The weights of the levels that are averaged over: equal, or in proportion to how many
             rows have each combination of them. Either way all the means share the weights.
+        scale : {"model", "response"}
+            "response" undoes a logarithm on the left of the formula, which gives geometric means,
+            and contrasts as ratios. Tests and intervals are still made on the model's scale.
 
         Returns
         -------
         MarginalEstimates
-            It has ``summary_frame()``, ``contrast()`` and ``plot()``, which use these results'
-            covariance and, under `use_t`, their degrees of freedom.
+            It has ``summary_frame()``, ``contrast()``, ``letters()`` and ``plot()``, which use
+            these results' covariance and, under `use_t`, their degrees of freedom.
 
         Examples
         --------
@@ -60,8 +67,12 @@ class MarginalMethods(BaseResults):
         >>> results.marginal_means("Machine").pairwise().index.tolist()
         ['A - B', 'A - C', 'B - C']
         """
-        grid, offset = ReferenceGrid(self._fit.spec, at, weights), self._fit.design.offset
-        inner, outer = grid.resolve(factor, "factor"), grid.resolve(by, "by")
+        spec, log = self._fit.spec, None
+        if check_choice("scale", scale, ("model", "response")) == "response":
+            log = LogResponse.of(spec.endog_name)
+        inner, outer = _as_list(factor), _as_list(by)
+        grid = ReferenceGrid(spec, inner + outer, at, weights)
+        inner, outer = grid.resolve(inner, "factor"), grid.resolve(outer, "by")
         return MarginalEstimates(
             self._covariance,
             self.use_t,
@@ -69,10 +80,11 @@ class MarginalMethods(BaseResults):
             families=grid.index(outer) if outer else None,
             members=grid.index(inner),
             index=grid.index(outer + inner),
-            offset=0 if offset is None else offset.mean(),
+            offset=grid.offsets(outer + inner),
             present=grid.present(outer + inner),
-            label=f"Mean of {self._fit.spec.endog_name}",
-            notes=grid.cells.notes,
+            label=f"Geometric mean of {log.name}" if log else f"Mean of {spec.endog_name}",
+            notes=grid.cells.notes + ((log.note,) if log else ()),
+            log=log,
         )
 
     def marginal_slopes(
@@ -102,8 +114,8 @@ class MarginalMethods(BaseResults):
         MarginalEstimates
             It has ``summary_frame()``, ``plot()``, and ``contrast()`` to compare the slopes.
         """
-        grid = ReferenceGrid(self._fit.spec, at, weights)
-        (name,), names = grid.resolve([variable], "variable"), grid.resolve(by, "by")
+        grid = ReferenceGrid(self._fit.spec, [variable, *_as_list(by)], at, weights)
+        (name,), names = grid.resolve([variable], "variable"), grid.resolve(_as_list(by), "by")
         rows, index = grid.rows(names, slope=name), grid.index(names)
         return MarginalEstimates(
             self._covariance,
@@ -112,6 +124,7 @@ class MarginalMethods(BaseResults):
             families=None,
             members=index,
             index=index,
+            offset=grid.offsets(names, slope=name),
             present=grid.present(names),
             label=f"Slope of {self._fit.spec.endog_name} in {name}",
             notes=grid.cells.notes,
@@ -139,3 +152,7 @@ class MarginalMethods(BaseResults):
     def icc(self) -> float:
         """The random effects' share of the variance that the fixed effects leave unexplained."""
         return float(self._variance_shares[1] / self._variance_shares[1:].sum())
+
+
+def _as_list(names: Any) -> list[Any]:
+    return list(names) if isinstance(names, list | tuple) else [] if names is None else [names]

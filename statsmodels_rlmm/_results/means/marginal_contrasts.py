@@ -1,8 +1,9 @@
-"""The weights and the labels of contrasts between marginal estimates."""
+"""The weights and labels of contrasts between marginal estimates, and letters for their pairs."""
 
 from __future__ import annotations
 
 import itertools
+import string
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,8 +26,10 @@ ADJUSTMENTS = {
 Contrasts = tuple[sparse.csr_array, pd.Index]  # a row of weights and a label for each
 
 
-def differences(members: pd.Index, kind: str, control: int, present: Array) -> Contrasts:
-    """Subtract one from another of the `present` members."""
+def differences(
+    members: pd.Index, kind: str, control: int | None, present: Array, sign: str
+) -> Contrasts:
+    """Subtract one from another of the `present` members. The default control is the first."""
     places = np.flatnonzero(present)
     if kind == "pairwise":
         first, second = places[np.array(np.triu_indices(len(places), 1))]
@@ -35,15 +38,16 @@ def differences(members: pd.Index, kind: str, control: int, present: Array) -> C
     elif kind == "consecutive":
         first, second = places[1:], places[:-1]
     else:
+        control = int(present.argmax()) if control is None else control
         first = places[(places != control) & present[control]]
         second = np.full(len(first), control)
     names = _names(members)
-    labels = [f"{names[i]} - {names[j]}" for i, j in zip(first, second, strict=True)]
+    labels = [f"{names[i]} {sign} {names[j]}" for i, j in zip(first, second, strict=True)]
     identity = sparse.csr_array(sparse.identity(len(members)))
     return identity[first] - identity[second], pd.Index(labels, name="contrast")
 
 
-def interactions(members: pd.Index, present: Array) -> Contrasts:
+def interactions(members: pd.Index, present: Array, sign: str) -> Contrasts:
     """Take the pairwise differences of each factor within those of the others."""
     if members.nlevels < 2:
         raise ValueError(
@@ -52,7 +56,7 @@ def interactions(members: pd.Index, present: Array) -> Contrasts:
     weights, labels = sparse.csr_array(np.ones((1, 1))), []
     for level in range(members.nlevels):
         values = members.unique(level)
-        own, names = differences(values, "pairwise", 0, np.ones(len(values), bool))
+        own, names = differences(values, "pairwise", None, np.ones(len(values), bool), sign)
         check_size(weights.shape[0] * len(names), 2**members.nlevels)
         weights = sparse.csr_array(sparse.kron(weights, own))
         labels.append(names)
@@ -90,6 +94,28 @@ def place_of(members: pd.Index, label: Any, shown: Array, what: str) -> int:
         if label in known and shown[known.index(label)]:
             return known.index(label)
     raise ValueError(f"{what} names {show(label)}, but the levels are {listing(members[shown])}.")
+
+
+def letters(alike: Array) -> list[str]:
+    """Give members letters, so that two share one exactly if they are `alike`.
+
+    Each letter is a maximal clique, grown from the widest pair that shares none yet. For members
+    in order and with equal standard errors, these are the lines of Piepho's (2004) display.
+    """
+    unshared, found = alike.copy(), [""] * len(alike)
+    for letter in string.ascii_letters:
+        if not unshared.any():
+            break
+        first = unshared.any(1).argmax()
+        clique = alike[first] & alike[np.flatnonzero(unshared[first])[-1]]
+        for member in range(len(alike)):
+            if clique[member]:
+                clique &= alike[member]
+                found[member] += letter
+        unshared[np.ix_(clique, clique)] = False
+    if unshared.any():
+        raise ValueError("These estimates need more than 52 letters. Use pairwise instead.")
+    return found
 
 
 def check_size(count: int, width: int) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import ast
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from ..formula.code import function_name, reads, substitute
-from ..formula.expression import Variables
+from ..formula.expression import Expression, Variables
 from ..formula.group_means import GROUP_MEANS
 from ..formula.learning import check
 from ..terms.basis import Basis
@@ -47,4 +48,34 @@ def free_predictors(basis: Basis, variables: Variables) -> tuple[Basis, dict[str
                 "has no one value on a grid. Write it as within() and between() throughout, or "
                 "use t_test."
             )
+    return replace(basis, expressions=expressions), free
+
+
+def made_factors(basis: Basis, variables: Variables) -> dict[str, pd.Series]:
+    """Return the factors that merge their variables' values, as ``C(x > 5)`` does, by their code.
+
+    Numbers count if they have two values, as a column of such numbers would.
+    """
+    found = {}
+    for code, expression in basis.expressions.items():
+        if expression.is_column or not expression.variables:
+            continue
+        first, *others = (variables[name] for name in expression.variables)
+        column = expression.evaluate(variables, len(first), as_labels=code in basis.levels).data
+        if code not in basis.levels:
+            column = pd.Series(column[:, 0]) if column.shape[1] == 1 else None
+            if column is None or column.nunique() != 2:
+                continue
+        if others or first.ndim > 1 or column.nunique() < first.nunique():
+            found[code] = column.rename(code)
+    return found
+
+
+def with_columns(
+    basis: Basis, variables: Variables, columns: Mapping[str, pd.Series]
+) -> tuple[Basis, dict[str, Any]]:
+    """Make some expressions predictors of their own, as if the data had them as `columns`."""
+    expressions = basis.expressions | {code: Expression.for_column(code) for code in columns}
+    known = {**variables, **columns}
+    free = {name: known[name] for e in expressions.values() for name in e.variables}
     return replace(basis, expressions=expressions), free
