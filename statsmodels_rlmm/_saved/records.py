@@ -10,6 +10,8 @@ from typing import Any
 import pandas as pd
 
 from .._design import Design, Part, Residual, Term
+from .._design.correlation import AutoRegressive, CompoundSymmetry, Pairwise, Toeplitz
+from .._design.series import Series
 from .._estimator.estimates import Estimates
 from .._estimator.method import Method
 from .._estimator.rejection.absent import Rejection
@@ -44,6 +46,8 @@ from .._spec.data.rows import Rows
 from .._spec.formula.expression import Expression
 from .._spec.formula.namespace import Reference
 from .._spec.model_data import DATA_CLASSES, ArrayData, model_data
+from .._spec.residual.clock import Clock
+from .._spec.residual.labels import ResidualLabels, SeriesLabels
 from .._spec.specification import Specification
 from .._spec.terms.basis import Basis, Coding
 from .._spec.terms.block_terms import BlockLabels
@@ -71,6 +75,8 @@ _INNER_RECORDS = (
     LogResponse,
     *(Basis, BlockLabels, CodedComponent, Coding, EffectLabels, Fixed, Grouping),
     *(MatrixComponent, Part, Piece, Reference, Rows, Term),
+    *(AutoRegressive, CompoundSymmetry, Pairwise, Residual, Series, Toeplitz),
+    *(Clock, ResidualLabels, SeriesLabels),
     *(Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),
     *(ClusterForms, Column, Jackknife, KenwardRoger, ModelDf, Outcomes, Plan, Refitter),
 )
@@ -118,13 +124,9 @@ def _write_expression(expression: Expression) -> Fields:
     return fields
 
 
-def _write_design(design: Design) -> Fields:
-    fields = _fields(design)
-    return {"weights": fields.pop("residual").weights, **fields}
-
-
-def _read_design(weights: Any, **fields: Any) -> Design:
-    return Design(**fields, residual=Residual(weights))
+def _read_design(weights: Any = None, **fields: Any) -> Design:
+    """Formats 1 and 2 had prior weights in place of the residual structure."""
+    return Design(**{"residual": Residual(weights), **fields})
 
 
 def _write_covariance(covariance: Covariance) -> Fields:
@@ -187,7 +189,7 @@ _RECORDS: dict[type, tuple[Callable[[Any], Fields], Callable[..., Any]]] = {
     ArrayData: (lambda x: {"spec": x.spec, "response": x.ynames}, _read_data),
     Specification: (lambda x: _fields(x) | {"table": None}, Specification),
     Covariance: (_write_covariance, _read_covariance),
-    Design: (_write_design, _read_design),
+    Design: (_fields, _read_design),
     Expression: (_write_expression, Expression),
     NormSet: (NormSet.state, lambda **state: NormSet.from_state(state)),
     SparseMatrix: (lambda x: {"stored": x.stored}, SparseMatrix),  # a design's has no mixing
