@@ -5,12 +5,16 @@
 A design has 5 to 100 unbalanced groups, variances from 0 up, and errors that may be skewed, heavy
 tailed or rounded. Each must end in a converged fit or in an error that names the true cause. Its
 degrees of freedom must lie between 1 and the number of rows, and its intervals must be finite.
+
+``--method RSEmm`` makes every other design one in which its start is hard to find, and says of each
+failure whether the default fits that design.
 """
 
 import argparse
 import re
 import warnings
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -76,6 +80,41 @@ def design(seed):
     )
 
 
+def short_subgroups(seed):
+    """Return a formula and data with subgroups of about 2 to 4 rows, and perhaps gross errors."""
+    rng = np.random.default_rng(seed)
+    groups, cells, rows = int(np.exp(rng.uniform(1.4, 4))), rng.integers(2, 4), rng.integers(2, 5)
+    g, cell, _ = np.indices((groups, cells, rows)).reshape(3, -1)
+    n, (x, t) = len(g), rng.normal(size=(2, len(g)))
+    random = rng.choice(["(1|g/cell)", "(t|g) + (1|g:cell)", "(t||g) + (1|g:cell)", "(t|g/cell)"])
+    sizes = np.exp(rng.uniform(-2, 2, 3)) * (rng.random(3) > 0.15) * [1, "t" in random, 1]
+    effects = sizes[:, None] * rng.normal(size=(3, groups * cells))
+    y = x + effects[0, g] + effects[1, g] * t + effects[2, cells * g + cell]
+    y += ERRORS[rng.integers(len(ERRORS))](rng, n)
+    units = (np.arange(n), g, cells * g + cell)[rng.integers(3)]
+    y += rng.choice([8, 50, 1000]) * (rng.random(n)[units] < rng.choice([0, 0.05, 0.2]))
+    data = pd.DataFrame({"y": y, "x": x, "t": t, "g": g, "cell": cell})
+    return f"y ~ x + t + {random}", data[rng.random(n) >= rng.choice([0, 0.2])]
+
+
+def model_of(seed, method):
+    return rlmm(*(short_subgroups if method == "RSEmm" and seed % 2 else design)(seed))
+
+
+def fit(model, method):
+    if method == "RSEmm":
+        return model.fit(setting=method)
+    return model.fit_classical() if method == "REML" else model.fit(method)
+
+
+def beside_the_default(seed):
+    """Say whether the default fits a design that RSEmm does not."""
+    with suppress(ValueError):
+        if (results := model_of(seed, "RSEmm").fit()).converged:
+            return "WHERE THE DEFAULT FITS: " if results.nobs >= 30 else "Under 30 rows: "
+    return "Nor does the default fit: "
+
+
 def faults(results, variances):
     """Yield what is wrong with the df and the intervals, those of the `variances` too."""
     for df_method in ("satterthwaite", "kenward-roger"):
@@ -99,8 +138,7 @@ def outcomes(first, method, variances, numbers):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                model = rlmm(*design(seed))
-                results = model.fit_classical() if method == "REML" else model.fit(method)
+                results = fit(model_of(seed, method), method)
             except ValueError as error:
                 ending, steps = re.sub(r"\d+", "N", f"{type(error).__name__}: {error}")[:150], 0
             else:
@@ -108,6 +146,8 @@ def outcomes(first, method, variances, numbers):
                 if any("so this is DAStau's fit" in str(each.message) for each in caught):
                     state += " in place of DASscore"
                 ending = ", ".join([results.method, state, *faults(results, variances)])
+            if method == "RSEmm" and not (steps and results.converged):
+                ending = beside_the_default(seed) + ending
         yield seed, ending, steps
 
 
@@ -115,7 +155,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=20_000)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--method", default="auto", help="a robust method, or REML")
+    parser.add_argument("--method", default="auto", help="a robust method, RSEmm or REML")
     parser.add_argument("--variances", action="store_true", help="check their intervals too")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
