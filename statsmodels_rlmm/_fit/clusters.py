@@ -120,13 +120,31 @@ def warn_of_wild_clusters(fit: Fit, clusters: Clusters) -> None:
         )
     else:
         counts = ClusterScores(fit.effects_jacobian).effective_counts(clusters.codes)
-        warn_of_narrow_base(fit, counts, "the wild scheme", "kind='parametric'")
+        warn_of_narrow_base(fit, clusters.codes, counts, "the wild scheme", "kind='parametric'")
 
 
-def warn_of_narrow_base(fit: Fit, counts: Array, method: str, remedy: str) -> None:
+def warn_of_narrow_base(fit: Fit, codes: Array, counts: Array, method: str, remedy: str) -> None:
     """Warn of fixed effects that rest on so few clusters that their residuals say nothing."""
-    if names := [fit.spec.exog_names[j] for j in np.flatnonzero(counts < 3)]:
+    narrow, names = counts < 3, np.array(fit.spec.exog_names, object)
+    if not narrow.any():
+        return
+    is_dummy = constant_within(fit.design.exog, codes)
+    if is_dummy.sum() > codes.max() and (narrow & is_dummy).any():
         warn(
-            f"In effect, fewer than three clusters determine {listing(names)}, so {method} "
-            f"gives intervals that are far too short there. Use {remedy}."
+            f"The fixed effects give each cluster its own mean, so {method} gives intervals that "
+            f"are far too short for {listing(names[is_dummy], 3)}. Do not report those. It holds "
+            "for the slopes, so keep it for them."
         )
+        narrow &= ~is_dummy
+    if narrow.any():
+        warn(
+            f"In effect, fewer than three clusters determine {listing(names[narrow])}, so {method} "
+            f"gives intervals that are far too short there. For those alone, use {remedy}."
+        )
+
+
+def constant_within(exog: Array, codes: Array) -> Array:
+    """Mark the columns that do not vary within any cluster: noise about its means misses them."""
+    noise = np.random.default_rng(0).normal(size=len(codes))
+    deviations = noise - (np.bincount(codes, noise) / np.bincount(codes))[codes]
+    return np.abs(deviations @ exog) <= 1e-9 * np.abs(noise @ exog)

@@ -23,6 +23,7 @@ from .._spec.specification import Specification
 from .._utils.messages import listing, warn
 from .._utils.options import check_choice, check_flag, check_keywords
 from .clusters import Clusters, cut_terms, find_clusters, warn_of_narrow_base
+from .error_check import clustered_errors, error_notes
 from .record import Fit
 
 _PLAIN, _BY_LEVERAGE = ("none", "G1"), ("CR2", "CR3")
@@ -165,7 +166,10 @@ class Covariance:
             adjust = sandwich.correction == "G1"
             matrix, counts = ClusterScores(effects).sandwich(sandwich.clusterings, adjust)
             if counts is not None and sandwich.counts[0] >= _FEW_CLUSTERS:
-                warn_of_narrow_base(self.fit, counts, "the sandwich", "the model-based covariance")
+                remedy = "the model-based covariance, after check_assumptions()"
+                warn_of_narrow_base(
+                    self.fit, sandwich.clusterings[0], counts, "the sandwich", remedy
+                )
             return matrix
         if count := int(self._adjustment.saturated.sum()):
             warn(
@@ -193,6 +197,12 @@ class Covariance:
         if self.sandwich is None:
             return DF_LABELS[self.df_method]
         return "Bell-McCaffrey" if self.sandwich.correction in _BY_LEVERAGE else "clusters - 1"
+
+    def error_notes(self, among: Array | None = None) -> list[str]:
+        """Return what to say if the model-based errors, or those of a mask, are too small."""
+        return (
+            [] if self.sandwich else error_notes(self.fit, np.sqrt(self.matrix.diagonal()), among)
+        )
 
     def few_groups_note(self) -> str | None:
         """Return what to say of normal intervals, if few groups make them too short."""
@@ -255,6 +265,7 @@ class Covariance:
             with warnings.catch_warnings(), suppress(ValueError, np.linalg.LinAlgError):
                 warnings.simplefilter("ignore")
                 self.df(np.empty((0, len(self.matrix))))
+            small.whole.keep(clustered_errors=clustered_errors(self.fit))
         small.keep(**{name: kept for name, kept in vars(self.fit).items() if name in DF_RECORDS})
         sandwich = self.sandwich and replace(self.sandwich, clusterings=())
         moved = Covariance(small, sandwich, self.matrix, self.df_method)

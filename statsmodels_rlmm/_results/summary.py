@@ -189,6 +189,7 @@ def _notes(results: RobustMixedLMResults) -> list[str]:
     if fit.spec.dropped_columns:
         notes.append(f"Dropped as aliased: {', '.join(fit.spec.dropped_columns)}.")
     covariance = results._covariance
+    notes += covariance.error_notes()
     if covariance.sandwich:
         notes.append(covariance.sandwich.description)
     if note := covariance.few_slopes_note() if results.use_t else covariance.few_groups_note():

@@ -17,6 +17,7 @@ from .._estimator.method import Method
 from .._estimator.rejection.absent import Rejection
 from .._estimator.starts.ransac import Ransac, RansacRecord
 from .._fit.covariance import Covariance, Sandwich
+from .._fit.error_check import ClusteredErrors
 from .._fit.record import Fit
 from .._inference.bell_mccaffrey import ClusterForms
 from .._inference.deletion_measures import ClusterDeletion, RowDeletion
@@ -78,12 +79,13 @@ _INNER_RECORDS = (
     *(AutoRegressive, CompoundSymmetry, Pairwise, Residual, Series, Toeplitz),
     *(Clock, ResidualLabels, SeriesLabels),
     *(Estimates, Fit, Method, RansacRecord, Rejection, Sandwich, Satterthwaite),
+    ClusteredErrors,
     *(ClusterForms, Column, Jackknife, KenwardRoger, ModelDf, Outcomes, Plan, Refitter),
 )
 # Cached properties that are saved if they are known: they are slow, or outlast the data.
 CACHES: dict[str, tuple[str, ...]] = {
     "BootstrapResults": ("_acceleration",),
-    "Fit": DF_RECORDS,
+    "Fit": (*DF_RECORDS, "clustered_errors"),
     "PredictionResults": ("df_obs",),
     "Fixed": ("names",),  # which the user may have changed
     "RobustMixedLMResults": ("_coefficient_df", *OUTLAST_DATA),

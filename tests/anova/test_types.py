@@ -94,7 +94,7 @@ def test_tables_name_their_statistic_and_the_values_that_they_hold_fixed():
     assert "chi-squared" in anova(normal, typ=2).title
     assert_allclose(anova(normal, typ=3)["statistic"], third["statistic"] * third["df"])
     assert not anova(classical("y ~ a + b + (1|g)")).notes
-    assert not anova(classical("y ~ a * center(t) + (1|g)"), typ=3).notes
+    assert "is tested at" not in text(anova(classical("y ~ a * center(t) + (1|g)"), typ=3))
     assert "<0.0001" in text(third) and third["pvalue"].min() < 1e-6
 
 

@@ -200,6 +200,7 @@ EXEMPT = {
     "show every row or group": "plot_diagnostics plot_groups plot_ranef",
     "are refused for a robust fit": "aic bic compare_lr_test initialize llf",
     "is part of load": "save",
+    "draws params and conf_int": "plot_event_study",
 }
 
 

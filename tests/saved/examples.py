@@ -150,11 +150,14 @@ def newer_examples():
     wild = data.assign(Reaction=data["Reaction"] + 900 * (data["Subject"] == 309))
     sandwich = model.fit(cov_type="cluster", cov_kwds={"correction": "CR2"})
     sandwich.remove_data()
+    checked = model.fit()
+    checked.remove_data()
     row = np.arange(8000)
     dummies = {"y": row % 7, "f": row // 25, "g": row % 25}
     return {
         "dummies": rlmm("y ~ C(f) + (1|g)", dummies),
         "tests_without_data": sandwich,
+        "tests_checked": checked,
         "results_automatic": model.fit(use_t=True),
         "results_adjusted": model.fit_classical(df_method="kenward-roger"),
         "results_rejecting": rlmm("Reaction ~ Days + (1|Subject)", wild).fit(setting="RSEmm"),

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, permutations
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -15,9 +14,9 @@ from ..._utils.options import check_choice, check_count, check_flag, check_fract
 from .compared_fits import SIGMA, Column, distinct, read_columns
 from .comparison_table import ComparisonTable, column_heads
 from .difference_test import difference_table
+from .factor_levels import by_level, coefficients_of
 
 _STARS = (0.1, 0.05, 0.01)  # as in statsmodels' summary_col
-_LEVEL = r"(?:\[(?:(?!\]:).)*\])?"  # a factor's level, or a column of a spline
 
 
 def compare(
@@ -221,6 +220,34 @@ class Comparison:
         estimates = self.params.set_axis(self._heads, axis="columns").rename(index=self._row_labels)
         return plot_forest(estimates, estimates - margins, estimates + margins, fig=fig)
 
+    def plot_event_study(self, term: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the coefficients of one factor on a common axis, with the reference level at 0.
+
+        Parameters
+        ----------
+        term : str
+            The factor, such as ``"period"`` for ``C(period, Treatment(-1))``, or its interaction,
+            such as ``"treated:year"``. It may be one that `drop` leaves out of the table.
+        alpha : float
+            One minus the confidence level. Each fit keeps its own covariance and distribution.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. A level without a coefficient has a hollow point and no interval.
+        """
+        from ..._plots.event_study import plot_event_study
+
+        if not isinstance(term, str):
+            raise TypeError(f"term must be the name of a factor, not {type(term).__name__}.")
+        alpha, pairs = check_fraction("alpha", alpha), zip(self._heads, self._columns, strict=True)
+        tables = {head: by_level(column, term, alpha) for head, column in pairs}
+        return plot_event_study(
+            tables, term, f"Coefficient, with {100 - 100 * alpha:g}% interval", ax
+        )
+
     def __repr__(self) -> str:
         return self.as_text()
 
@@ -303,13 +330,7 @@ def _star_levels(stars: Any) -> tuple[float, ...]:
 
 
 def _named(name: str, coefficients: Sequence[str]) -> list[str]:
-    """Return the coefficient with this name, or those of this term; ``f`` also finds ``C(f)``."""
-    if name in coefficients:
-        return [name]
-    factors = map(re.escape, name.replace(" ", "").split(":"))
-    patterns = [rf"(?:{factor}|C\({factor}(?:,[^:]*)?\)){_LEVEL}" for factor in factors]
-    term = re.compile("|".join(map(":".join, permutations(patterns))))
-    if found := [each for each in coefficients if term.fullmatch(each.replace(" ", ""))]:
+    if found := coefficients_of(name, coefficients):
         return found
     raise ValueError(
         f"drop names {name!r}, which is no term or coefficient of these fits. They have "

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._fit.error_check import error_notes
 from ..render import Summary, decimals, number
 from ..summary import OWN_NORMS
 from .compared_fits import Column
@@ -138,6 +139,9 @@ class ComparisonTable:
                 notes.append(f"Norms of {head}: {norms}.")
             if column.fit and not column.fit.estimates.converged:
                 notes.append(f"Warning: {head} did not converge.")
+            if column.fit and column.kind != "MixedLM" and not column.sandwich:
+                shown = np.isin(column.names, self.params.index)
+                notes += error_notes(column.fit, column.bse, shown, f" for {head}")
         return notes
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ..._plots import caterpillar, residual_plots, trajectories
 from ..._utils.options import check_choice, check_count, check_fraction
 from ..base import BaseResults
+from ..comparison.comparison import compare
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,6 +139,30 @@ class PlotMethods(BaseResults):
         return trajectories.plot_groups(
             self._whole, x, group, by, lines, _label_count(n_labels), ax, fig
         )
+
+    def plot_event_study(self, term: str, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+        """Plot the coefficients of one factor on a common axis, with the reference level at 0.
+
+        Parameters
+        ----------
+        term : str
+            The factor, such as ``"period"`` for ``C(period, Treatment(-1))``, or its interaction,
+            such as ``"treated:year"``.
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        See Also
+        --------
+        Comparison.plot_event_study : Several fits in one figure.
+        """
+        return compare(self).plot_event_study(term, alpha=alpha, ax=ax)
 
 
 def _label_count(value: Any) -> int:

@@ -111,6 +111,9 @@ def _table(
         rows.append([test.statistic, *df, float(test.pvalue)])
     columns = ["statistic", "df", *["df_denom"] * use_t, "pvalue"]
     table = AnovaTable(rows, list(hypotheses), columns)
+    if is_ours:
+        tested = np.vstack([np.zeros(len(covariance.matrix)), *hypotheses.values()]).any(axis=0)
+        notes += (*covariance.error_notes(tested),)
     if covariance.sandwich:
         notes += (covariance.sandwich.description,)
     if not use_t:

@@ -49,7 +49,7 @@ class GuardedFactor(patsy.EvalFactor):
     def eval(self, memorize_state: Any, data: Any) -> Any:
         if self._expression.lags:
             self._expression.add_lags(table := Table(data))
-            data = {name: table[name] for name in self._expression.variables}
+            data = {name: table[name].set_axis(table.index) for name in self._expression.variables}
         if self._expression.rows_key:
             own = {name: plain(data[name]) for name in self._expression.variables}
             _require_defined(self._expression, own)
