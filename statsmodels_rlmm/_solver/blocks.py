@@ -50,6 +50,11 @@ def identity(dim: int) -> Array:
 def product(a: Array, b: Array) -> Array:
     if a.shape[-2] == 1:
         return a * b
+    if b.shape[-1] == 1 < a.shape[-1]:  # one matrix for the whole stack is a job for BLAS
+        return b[..., None, :, :, 0].swapaxes(-1, -2) @ a
+    if a.shape[-1] == 1 < b.shape[-1]:
+        flat = a[..., 0] @ b.reshape(*b.shape[:-2], b.shape[-2] * b.shape[-1])
+        return flat.reshape(*flat.shape[:-1], *b.shape[-2:])
     return np.einsum("...ijk,...jlk->...ilk", a, b)
 
 

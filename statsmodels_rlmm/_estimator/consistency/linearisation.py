@@ -50,6 +50,7 @@ class Calibration:
     tau: Array
     ratios: list[Array | None]  # per term, T_k in the frame where DASvar's T_k is the identity
     coordinates: Array | None = None  # those of the iteration, where it was made
+    is_rough: bool = False  # it serves only the first steps, and leaves out what is slow and small
 
     def tau_ratio(self, linearised: Linearised) -> float:
         """Return the number that carries `tau` over to the factors of `linearised`."""

@@ -122,7 +122,7 @@ class DASscore(DAStau):
             signal = blocks.identity(len(moments.inverse)) - moments.inverse
             variance = blocks.product(signal, signal + nu[0] / self._lambda**2 * moments.inverse)
             terms.append(replace(moments, variance=variance))
-        if calibration.ratios[0] is None:
+        if any(ratio is None for ratio in calibration.ratios) and not calibration.is_rough:
             pairs = zip(terms, self.with_psi_variances(linearised, nu).terms, strict=True)
             ratios = [
                 blocks.congruence(blocks.invert(near.root)[0], exact.variance)

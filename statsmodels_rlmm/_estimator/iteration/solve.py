@@ -45,6 +45,7 @@ _SHARE = 0.01  # the error of an exact evaluation, as a share of the last update
 _MOST_DRIFT = 0.3  # of the factors, before tau and T are calibrated again
 _DRIFT_PER_UPDATE = 30  # or sooner, once their error could hide the update
 _LAST_DRIFT, _MOST_LAG = 1000, 1e-3  # in large data they may lag by so many tolerances, up to this
+_ERROR_PER_LAG = 0.1  # the error that this leaves in the root; shorter steps would gain nothing
 _TOL_PER_DRIFT = 1 / 300  # a calibration need not be more accurate than it will stay
 _DISPLACEMENT = 0.1  # how far the effects' root moves, in sigmas, for a unit step of a coordinate
 _FINAL_CHANGE = 100  # at convergence, no residual or effect moves by more tolerances than this
@@ -74,7 +75,8 @@ def solve_robust(
     point = Point(lineariser, problem, terms, _target(terms, start.sigma, start.factors))
     unknowns = _rotated(point, start.unknowns, start.factors, point.factors)
     effects = Effects.at(problem, method, point.factors, unknowns)
-    state = State(point, start.sigma, effects, point.calibrate(_FIRST_TAU_TOL))
+    rough = replace(point.calibrate(_FIRST_TAU_TOL), is_rough=True)
+    state = State(point, start.sigma, effects, rough)
     if method.has_several_roots(problem) and not resumes:
         state = _plain_updates(state)
     last, converged, n_iter = _accelerate(evaluate(state, _FIRST_TOL), progress)
@@ -131,7 +133,8 @@ def _accelerate(now: Evaluation, progress: Progress | None) -> tuple[Evaluation,
         point, x = now.state.point, now.state.x
         free, units, step = point.free, point.units[point.free], np.zeros(len(x))
         step[free] = broyden.step(now.update[free], units, boundary.fragile(now)[free])
-        remaining, tol = point.size(now.update), method.tol + point.rounding
+        remaining = point.size(now.update)
+        tol = max(method.tol, _ERROR_PER_LAG * _lag(point)) + point.rounding
         size = max(point.size(step), remaining)
         if progress:
             progress(method.name, n_iter, now.state.sigma, size)
@@ -139,7 +142,10 @@ def _accelerate(now: Evaluation, progress: Progress | None) -> tuple[Evaluation,
         if size < tol:
             if releases and (freed := boundary.release(now)).any():
                 step, releases = step + freed, releases - 1
-            elif now.state.effects.largest < _FINAL_CHANGE * tol:
+            elif (
+                now.state.effects.largest < _FINAL_CHANGE * tol
+                and not now.state.calibration.is_rough
+            ):
                 return now, True, n_iter
         previous = now
         if exact:
@@ -157,11 +163,19 @@ def _accelerate(now: Evaluation, progress: Progress | None) -> tuple[Evaluation,
 def _recalibrated(now: Evaluation, tol: float) -> Evaluation:
     """Return `now`, or a new evaluation if tau and T were out of date."""
     point, drift = now.state.point, now.state.point.drift(now.state.calibration)
-    lag = max(tol, min(_LAST_DRIFT * tol, _MOST_LAG) * point.is_large)
+    drift = max(drift, _FIRST_TAU_TOL * now.state.calibration.is_rough)
+    lag = max(tol, _lag(point))
     if drift <= min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(now.update), lag)):
         return now
     state = replace(now.state, calibration=point.calibrate(max(_TOL_PER_DRIFT * drift, tol / 10)))
     return update_at(state, sigma_step(state))
+
+
+def _lag(point: Point) -> float:
+    """Return how far the factors may end from where tau and T were calibrated, in large data."""
+    method = point.lineariser.method
+    is_noisy = method.has_scores and point.problem.layout.solver == "iterative"
+    return point.is_large * (_MOST_LAG if is_noisy else min(_LAST_DRIFT * method.tol, _MOST_LAG))
 
 
 def _differentiate(now: Evaluation) -> tuple[Evaluation, Array]:
