@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from scipy import special
 
 from .._design import Array
+from .._utils.messages import silenced
 
 _COVERAGE = 0.975
 _SEARCH_ROWS = 5000
@@ -54,8 +53,7 @@ def _support(points: Array, rng: np.random.Generator) -> Array:
     from sklearn.covariance import MinCovDet
 
     sample = points[np.lexsort(points.T)[:: max(len(points) // _SEARCH_ROWS, 1)]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about singular halves, which the caller handles
+    with silenced():  # about singular halves, which the caller handles
         mcd = MinCovDet(random_state=int(rng.integers(2**31))).fit(sample)
     return sample[mcd.raw_support_]
 

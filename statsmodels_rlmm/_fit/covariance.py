@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,7 +19,7 @@ from .._inference.satterthwaite import ContrastDf, Df, bounded_df, matched_df
 from .._inference.solution import DF_RECORDS
 from .._likelihood.information import Function
 from .._spec.specification import Specification
-from .._utils.messages import listing, warn
+from .._utils.messages import listing, silenced, warn
 from .._utils.options import check_choice, check_flag, check_keywords
 from .clusters import Clusters, cut_terms, find_clusters, warn_of_narrow_base
 from .error_check import clustered_errors, error_notes
@@ -262,8 +261,7 @@ class Covariance:
         """Move to `small`, the same fit without its rows. F tests need the df even without t."""
         if self.sandwich is None:
             # What goes wrong here concerns only the tests, which may never be asked for.
-            with warnings.catch_warnings(), suppress(ValueError, np.linalg.LinAlgError):
-                warnings.simplefilter("ignore")
+            with silenced(), suppress(ValueError, np.linalg.LinAlgError):
                 self.df(np.empty((0, len(self.matrix))))
             small.whole.keep(clustered_errors=clustered_errors(self.fit))
         small.keep(**{name: kept for name, kept in vars(self.fit).items() if name in DF_RECORDS})

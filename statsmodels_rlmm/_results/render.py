@@ -1,12 +1,10 @@
-"""Tables of text as HTML and LaTeX, in which labels stay text."""
+"""Tables as text, HTML and LaTeX, in which labels stay text."""
 
 from __future__ import annotations
 
 import html
-import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -14,19 +12,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-_NUMBER = re.compile(r"(?P<whole>\(?-?\d+)(\.\d+)?(e[-+]\d+)?\)?(?P<stars>\**)")
-_LATEX = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        **{character: "{" + character + "}" for character in "[]*"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
+from . import latex
+from .latex import NUMBER, Cells
+
 _WIDTH = 88  # characters in a line of a note
 
 
@@ -35,25 +23,16 @@ def escape_html(text: object) -> str:
     return html.escape(str(text)).replace("$", "<span>$</span>")
 
 
-def escape_latex(text: object) -> str:
-    return str(text).translate(_LATEX)
-
-
-@dataclass(frozen=True)
-class _Grid:
-    """A table's cells as text, the header included."""
-
-    rows: list[list[str]]
-    index: bool
-    header: bool
-    sides: str  # for each column: "l", "r", "." (the decimal point) or "c" (that, centred)
-    rules: frozenset[int]  # the rows that have a line above them
+class _Grid(Cells):
+    """The cells of one of a summary's tables."""
 
     @classmethod
     def of(cls, table: pd.DataFrame, settings: dict[str, Any]) -> _Grid:
         """Read `summary2`'s settings. The last letter of "align" repeats."""
         index, header, align = settings["index"], settings["header"], settings["align"]
-        rows = [["", *table.columns][1 - index :]] * header + list(table.itertuples(index=index))
+        rows = [["", *table.columns][1 - index :]] * header
+        for label, *values in table.itertuples():
+            rows.append([label] * index + [_formatted(v, settings["float_format"]) for v in values])
         sides = align.ljust(len(rows[0]), align[-1])[: len(rows[0])]
         rules = frozenset(row + header for row in settings.get("rules", ()))
         return cls([list(map(str, row)) for row in rows], index, header, sides, rules)
@@ -76,26 +55,15 @@ class _Grid:
             lines.append(f"<tr{rule}>{''.join(cells)}</tr>")
         return "\n".join(['<table class="simpletable">', *lines, "</table>"])
 
-    def latex(self) -> str:
-        lines = [rf"\begin{{tabular}}{{{self.sides.replace('.', 'r')}}}"]
-        for i, row in enumerate(self.rows):
-            lines += [r"\hline"] * (i <= self.header or i in self.rules)
-            lines.append(" & ".join(map(_latex_cell, row, self.sides)) + r" \\")
-        return "\n".join([*lines, r"\hline", r"\end{tabular}"])
 
-
-def _latex_cell(cell: str, side: str) -> str:
-    """Set a centred number as mathematics, for a true minus sign and raised stars."""
-    if side != "c" or not (match := _NUMBER.fullmatch(cell)):
-        return escape_latex(cell)
-    digits = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}{}", cell.rstrip("*"))
-    return f"${digits}^{{{match['stars']}}}$" if match["stars"] else f"${digits}$"
+def _formatted(value: Any, float_format: str) -> str:
+    return float_format % value if isinstance(value, float | np.floating) else str(value)
 
 
 def _padded(column: Sequence[str], side: str) -> list[str]:
     cells = list(column)
     if side in ".c":
-        points = {i: m.end("whole") for i, c in enumerate(cells) if (m := _NUMBER.fullmatch(c))}
+        points = {i: m.end("whole") for i, c in enumerate(cells) if (m := NUMBER.fullmatch(c))}
         # Among decimals, a whole number is a count.
         points = {i: at for i, at in points.items() if "." in cells[i]} or points
         left = max(points.values(), default=0)
@@ -125,13 +93,7 @@ class Summary(summary2.Summary):
         return "\n".join([f"<p><strong>{escape_html(self.title)}</strong></p>", *tables, *notes])
 
     def as_latex(self, label: str = "") -> str:
-        body = "\n\n\\medskip\n".join(
-            [*(grid.latex() for grid in self._grids()), *map(escape_latex, self.extra_txt)]
-        )
-        caption = rf"\caption{{{escape_latex(self.title)}}}" + (
-            rf"\label{{{label}}}" if label else ""
-        )
-        return "\n".join([r"\begin{table}", caption, r"\centering", body, r"\end{table}"])
+        return latex.table(self._grids(), self.title or "", self.extra_txt, label)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -18,7 +18,7 @@ Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 _MOST_THREADS = 4  # the work between NumPy's calls holds Python's lock, so more would only wait
-_lock, _limit, _users = threading.Lock(), ExitStack(), 0
+_limiting = threading.Lock()
 _helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
 
 
@@ -59,19 +59,16 @@ def own_threads() -> Iterator[None]:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Limit BLAS to one thread. The limit is the process's, so the last user lifts it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_thread_pools().limit(limits=1))
-        _users += 1
-    try:
+    """Limit BLAS to one thread, unless another caller already does.
+
+    The limit is the process's, and threadpoolctl lets only the thread that set it lift it. So the
+    first caller holds it for as long as it runs itself, and those that overlap leave it alone.
+    """
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_thread_pools().limit(limits=1))
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
 
 
 @cache

@@ -1,6 +1,12 @@
 import io
 import os
 import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -9,7 +15,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from statsmodels_rlmm import rlmm
-from statsmodels_rlmm._utils import parallel
+from statsmodels_rlmm._utils import parallel, threads
+from statsmodels_rlmm._utils.messages import silenced
 from statsmodels_rlmm._utils.parallel import replicate
 
 from .support import panel, robust
@@ -112,3 +119,55 @@ def test_the_bar_is_for_people_who_want_it(monkeypatch, stream, progress, shown)
 def test_bad_options_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         replicate(uniforms, 3, **{"rng": 0, **option})
+
+
+def overlap(context):
+    """Enter a context in two threads of a pool, and leave it in the same order."""
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def stay(arrived, proceed):
+        with context():
+            arrived.set()
+            assert proceed.wait(10)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(stay, first_in, second_in)
+        assert first_in.wait(10)
+        second = pool.submit(stay, second_in, first_out)
+        first.result()
+        yield "one inside"
+        first_out.set()
+        second.result()
+        yield "both out"
+
+
+def test_the_thread_that_limits_blas_lifts_the_limit(monkeypatch):
+    """threadpoolctl 3.8 ignores any other thread, so BLAS would stay at one."""
+    callers = []
+
+    @contextmanager
+    def limit(limits):
+        callers.append(threading.get_ident())
+        yield
+        callers.append(threading.get_ident())
+
+    monkeypatch.setattr(threads, "_thread_pools", lambda: SimpleNamespace(limit=limit))
+    list(overlap(threads.one_thread))
+    assert len(callers) == 2 and len(set(callers)) == 1
+
+
+def test_a_silent_thread_leaves_the_warnings_of_the_others():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        before = list(warnings.filters)
+        for stage in overlap(silenced):
+            warnings.warn(stage, stacklevel=1)
+        with silenced():
+            warnings.warn("hidden", stacklevel=1)
+        assert warnings.filters == before
+    assert [str(each.message) for each in caught] == ["one inside", "both out"]
+
+
+def test_the_package_swaps_no_warning_filters():
+    files = Path(parallel.__file__).parents[1].rglob("*.py")
+    assert [f.name for f in files if "catch_warnings" in f.read_text("utf-8")] == ["messages.py"]

@@ -11,6 +11,7 @@ import pandas as pd
 from ..._design import Array
 from ..._utils.messages import listing
 from ..._utils.options import check_choice, check_count, check_flag, check_fraction, check_keywords
+from ..export import ExportedFrame, has_formulas
 from .compared_fits import SIGMA, Column, distinct, read_columns
 from .comparison_table import ComparisonTable, column_heads
 from .difference_test import difference_table
@@ -265,7 +266,8 @@ class Comparison:
         if aliases := {old: new for old, new in pairs if old not in self._labels}:
             frame = _AliasedFrame(frame)
             frame._aliases = aliases
-        return frame
+            return frame
+        return ExportedFrame(frame) if has_formulas(frame) else frame
 
     def _table(self) -> ComparisonTable:
         frames = self.params, self.bse, self.pvalues if self._stars else None, self.sd_corr
@@ -295,16 +297,13 @@ class Comparison:
         return rows[0][2]
 
 
-class _AliasedFrame(pd.DataFrame):
+class _AliasedFrame(ExportedFrame):
     """A frame whose columns also answer to their `_former_labels`."""
 
     _metadata = ["_aliases"]  # noqa: RUF012
 
     def __getitem__(self, key: Any) -> Any:
         return super().__getitem__(self._aliases.get(key, key) if isinstance(key, str) else key)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return pd.DataFrame, (pd.DataFrame(self),)
 
 
 def _former_labels(columns: Sequence[Column]) -> list[str]:

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import pandas as pd
 
 from ..._design import Array
+from .. import latex
+from ..export import ExportedFrame, cells_of
 from ..render import captioned_html, captioned_text
 
 _FORMATS: dict[str, Callable[[float], str]] = {
@@ -16,7 +18,7 @@ _FORMATS: dict[str, Callable[[float], str]] = {
 }
 
 
-class AnovaTable(pd.DataFrame):
+class AnovaTable(ExportedFrame):
     """A DataFrame with a row for each test, which prints with a title and notes.
 
     The columns are ``statistic``, ``df`` (the number of parameters tested) and ``pvalue``. F tests
@@ -57,6 +59,23 @@ class AnovaTable(pd.DataFrame):
         "n_unconverged",
         "n_boundary",
     ]
+
+    def as_latex(self, label: str = "", caption: str | None = None) -> str:
+        """Return the printed table, with its notes, as LaTeX that needs no package.
+
+        Parameters
+        ----------
+        label : str
+            The table's LaTeX label.
+        caption : str, optional
+            Another caption than `title`, as plain text.
+
+        Returns
+        -------
+        str
+            A ``table`` environment.
+        """
+        return latex.table([cells_of(self._rounded())], caption or self.title, self.notes, label)
 
     def _described(self, distribution: str, title: str, *notes: str) -> AnovaTable:
         self.distribution, self.title, self.notes = distribution, title, notes

@@ -5,12 +5,12 @@ from __future__ import annotations
 import ast
 import math
 import tokenize
-import warnings
 from typing import Any
 
 import patsy
 from patsy.parse_formula import parse_formula
 
+from ..._utils.messages import silenced
 from .. import limits
 from .arithmetic import Doubt, arithmetic_in
 from .errors import error_at
@@ -100,8 +100,7 @@ def _count_terms(node: Any, depth: int) -> int:
 
 def _check_code(factor: Any) -> None:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             tree = ast.parse(factor.code, mode="eval")
     except (SyntaxError, ValueError, MemoryError):
         raise _RefusedError(not_python(factor.code), factor.origin) from None

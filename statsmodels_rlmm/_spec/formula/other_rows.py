@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._design import Array
+from ..._utils.messages import silenced
 from ..data.table import take
 
 Evaluate = Callable[[Mapping[str, Any]], Array]
@@ -71,8 +71,7 @@ def _agrees(
 ) -> bool | None:
     """Say whether some rows alone get the values that they have in `whole`; None if it fails."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             found = evaluate({name: _alone(values, rows) for name, values in variables.items()})
     except ValueError:
         return None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import ChainMap
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ import patsy
 
 from ..._design import Array
 from ..._utils.compat import formula_info
-from ..._utils.messages import listing, warn
+from ..._utils.messages import listing, silenced, warn
 from ..data.table import Table
 from ..data.values import plain
 from ..formula.algebra import Terms
@@ -138,8 +137,7 @@ def _was_edited(model: Any, basis: Basis) -> bool:
     if info is None or not (basis.levels or any(e.learnt for e in expressions)):
         return False
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             if isinstance(info, patsy.DesignInfo):
                 (matrix,) = patsy.build_design_matrices([info], frame)
             else:
