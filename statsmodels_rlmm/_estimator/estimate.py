@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._design import Array
 from .._likelihood.maximum import maximise_likelihood
-from .._problem import CollinearError, Problem, WorkingState, ZeroScaleError
+from .._problem import Problem, WorkingState
 from .consistency.linearisation import Lineariser
 from .consistency.methods import lineariser_of
 from .estimates import Estimates, to_estimates, to_working
@@ -17,7 +17,7 @@ from .iteration.solve import Progress, solve_robust
 from .method import Method
 from .rejection.rounds import solve_rejecting
 from .residual_model.outer import solve_residual_model
-from .starts.pilot import PILOT_TOL, pilot_rows
+from .starts.pilot import pilot
 from .starts.ransac import Ransac, RansacRecord, fit_by_ransac
 from .starts.reml import predict_effects, reml_start
 from .starts.s_estimate import high_breakdown_start
@@ -33,16 +33,15 @@ def estimate(
     progress: Progress | None = None,
 ) -> tuple[Estimates, RansacRecord | None]:
     """Fit `problem` by the method of `lineariser`, which may come from another response."""
-    if start is None:
-        start = _pilot(problem, lineariser.method, rng)
     if not problem.design.residual.size:
         return _for_known_errors(lineariser, problem, start, rng, progress)
     if isinstance(start, Estimates) and np.shape(start.phi) == problem.design.residual.phi.shape:
         problem = problem.with_residual(start.phi)
-    records = []
+    records, nobs = [], problem.layout.nobs
 
     def fresh(problem: Problem, method: Method) -> Estimates:
-        own = start if method.norms is lineariser.method.norms else None
+        is_pilot = method.norms is not lineariser.method.norms or problem.layout.nobs < nobs
+        own = None if is_pilot else start
         estimates, record = _for_known_errors(lineariser_of(problem, method), problem, own, rng)
         records.append(record)
         return estimates
@@ -50,20 +49,8 @@ def estimate(
     return solve_residual_model(problem, lineariser.method, fresh, _resume, progress), records[-1]
 
 
-def _pilot(problem: Problem, method: Method, rng: np.random.Generator) -> Estimates | None:
-    """Return rough estimates from a part of large data, if they make a better start than REML's."""
-    # Where a group can have two roots, the path from REML's start is what chooses between them.
-    has_one_root = method.name == "DASscore" and not method.has_several_roots(problem)
-    gains = has_one_root or problem.design.residual.size
-    if not gains or method.redescends or (rows := pilot_rows(problem)) is None:
-        return None
-    method = replace(method.take(rows), tol=PILOT_TOL)
-    try:
-        part = Problem(problem.design.take(rows))
-        found = estimate(lineariser_of(part, method), part, None, rng)[0]
-    except (CollinearError, ZeroScaleError, np.linalg.LinAlgError):
-        return None
-    return replace(found, spherical=()) if found.converged else None
+def _afresh(problem: Problem, method: Method, rng: np.random.Generator) -> Estimates:
+    return _for_known_errors(lineariser_of(problem, method), problem, None, rng)[0]
 
 
 def _resume(problem: Problem, method: Method, estimates: Estimates) -> Estimates:
@@ -98,6 +85,9 @@ def _for_known_errors(
         return solve_rejecting(problem, method, given, rng, progress), None
     if isinstance(start, Ransac):
         return fit_by_ransac(lineariser, problem, start, rng, progress)
+    if start is None and method.name == "DASscore" and not method.has_several_roots(problem):
+        # With several roots, the path from REML's start is what chooses between them.
+        start = pilot(problem, method, partial(_afresh, rng=rng))
     state = starting_point(problem, method, start, rng)
     return solve_robust(lineariser, problem, state, progress), None
 

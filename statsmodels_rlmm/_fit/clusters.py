@@ -84,13 +84,16 @@ def _one_way(spec: Specification, given: Any, what: str) -> Clusters:
 
 
 def cut_terms(spec: Specification, clusterings: Sequence[Array]) -> list[str]:
-    """Name the random terms that nest in none of the clusterings."""
+    """Name the random terms and the series that nest in none of the clusterings."""
     cut = [
         labels.group
         for labels, term in zip(spec.terms, spec.design.terms, strict=True)
         for part, rows in ((part, part.values.any(axis=1)) for part in term.parts)
         if not any(is_nested(part.codes[rows], codes[rows]) for codes in clusterings)
     ]
+    series, named = spec.design.residual.series, spec.residual.series
+    if series and named and not any(is_nested(series.codes, codes) for codes in clusterings):
+        cut.append(named.text)
     return list(dict.fromkeys(cut))
 
 

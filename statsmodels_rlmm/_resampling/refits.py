@@ -9,27 +9,34 @@ from functools import partial
 
 import numpy as np
 
-from .._design import Array
+from .._design import Array, Design
 from .._estimator.automatic import Choice, candidates, choose, fit_by_rule, is_reliable
 from .._estimator.consistency.methods import lineariser_of
 from .._estimator.estimate import estimate
-from .._estimator.estimates import Estimates, on_boundary
+from .._estimator.estimates import Estimates, as_fitted, on_boundary
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac
 from .._estimator.starts.subsamples import null_directions
 from .._inference.component_values import component_values
 from .._likelihood.maximum import maximise_likelihood
-from .._problem import CollinearError, Problem, Response, ZeroScaleError
+from .._problem import CollinearError, Problem, RemoteScaleError, Response, ZeroScaleError
 from .lockstep import batch_size, fit_together
 from .outcomes import BOUNDARY, FAILED, INTERIOR, UNCONVERGED, Outcome
 
-_BREAKDOWNS = (ZeroScaleError, CollinearError, np.linalg.LinAlgError)
+_BREAKDOWNS = (ZeroScaleError, RemoteScaleError, CollinearError, np.linalg.LinAlgError)
 Generators = Sequence[np.random.Generator]
 
 
 def parameters(fixed: Array, sigma: Array | float, factors: Sequence[Array]) -> Array:
     """Join the fixed effects, the standard deviations and the correlations; batches lead."""
     return np.concatenate([fixed, component_values(sigma, factors)[1]], axis=-1)
+
+
+def all_parameters(design: Design, fit: Estimates) -> Array:
+    """Add the residual model's ratios of sigma and correlations."""
+    residual = as_fitted(design, fit).residual
+    own = parameters(fit.fixed, fit.sigma, fit.factors)
+    return np.concatenate([own, np.exp(residual.delta), residual.correlations])
 
 
 def status_of(*fits: Estimates | None) -> str:
@@ -40,10 +47,6 @@ def status_of(*fits: Estimates | None) -> str:
     if not all(fit.converged for fit in finished):
         return UNCONVERGED
     return BOUNDARY if any(fit.singular for fit in finished) else INTERIOR
-
-
-def _outcome(fit: Estimates | None) -> Outcome:
-    return status_of(fit), parameters(fit.fixed, fit.sigma, fit.factors) if fit else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +65,14 @@ class Refitter:
     @property
     def parameter_batch(self) -> int:
         """The number of responses that `parameters` should get at once."""
-        if not self.method.classical:
+        if not self._is_batched:
             return self.batch
         return int(np.clip(1_000_000 // self._footprint, 1, 250))
+
+    @property
+    def _is_batched(self) -> bool:
+        """Whether likelihoods are maximised together, which needs one whitening for all."""
+        return self.method.classical and not self.problem.design.residual.size
 
     @property
     def _together(self) -> int:
@@ -122,18 +130,21 @@ class Refitter:
 
     def parameters(self, responses: Array, generators: Generators) -> list[Outcome]:
         """Return the status and the `parameters` of the fit of each row of `responses`."""
-        if self.method.classical:
+        if self._is_batched:
             with suppress(*_BREAKDOWNS):  # If one fit spoils the batch, they are made one by one.
                 return self._maximise_together(self.problem.standardise(responses))
-        return [_outcome(fit) for fit in self.estimates(responses, generators)]
+        return [self._outcome(fit) for fit in self.estimates(responses, generators)]
 
     def subset_parameters(self, subsets: Array) -> list[Outcome]:
         """Return the same for the design's own response, on each mask of the rows."""
         exog = self.problem.layout.exog
-        if self.method.classical and not any(null_directions(exog, rows).size for rows in subsets):
+        if self._is_batched and not any(null_directions(exog, rows).size for rows in subsets):
             with suppress(*_BREAKDOWNS):
                 return self._maximise_together(self.problem.response, subsets)
-        return [_outcome(self.subset_estimates(rows)) for rows in subsets]
+        return [self._outcome(self.subset_estimates(rows)) for rows in subsets]
+
+    def _outcome(self, fit: Estimates | None) -> Outcome:
+        return status_of(fit), all_parameters(self.problem.design, fit) if fit else np.nan
 
     def _maximise_together(self, response: Response, subsets: Array | None = None) -> list[Outcome]:
         problem, method = self.problem, self.method

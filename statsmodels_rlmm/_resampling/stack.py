@@ -129,7 +129,7 @@ def distinct_blocks(moments: BlockMoments) -> tuple[Array, Array]:
 class _StackedTau(DAStau):
     """Takes one step for each block's T, so that no member depends on the others."""
 
-    _tabulated = True
+    _tabulated, _has_blended_tau = True, False
 
     def __init__(self, stack: Stack, method: Method, ratios: Sequence[Array]) -> None:
         super().__init__(stack, method)

@@ -51,7 +51,12 @@ class Broyden:
         return self._idle >= max(_PATIENCE, len(self._last) // 2)
 
     def restart(self, jacobian: Array) -> None:
-        self._jacobian, self._best, self._idle = jacobian, np.inf, 0
+        self._jacobian = jacobian
+        self.forget_progress()
+
+    def forget_progress(self) -> None:
+        """Keep the Jacobian, for an update that has changed a little."""
+        self._best, self._idle = np.inf, 0
 
     def learn(self, moved: Array, change: Array, units: Array) -> None:
         """Take in that the update changed by `change` over the step `moved`."""

@@ -29,6 +29,11 @@ _PROGRESS, _PATIENCE = 0.7, 8  # steps that do not shrink by this share for so l
 _FIRST_CAUTION, _MORE_CAUTION = 0.02, 4  # and then lean towards reweighting
 
 
+def is_large(problem: Problem) -> bool:
+    """Say whether calibrations are so costly that more is left to them, and they may lag."""
+    return problem.layout.nobs > _MANY_ROWS
+
+
 class Point:
     """The terms' covariances at the coordinates `target`, whose first entry is log sigma.
 
@@ -41,8 +46,6 @@ class Point:
         boundary, and whether it is the logarithm of a standard deviation.
     rounding : float
         The rounding error of the update, which grows with the ratios of the variances.
-    is_large : bool
-        Whether calibrations are so costly that more is left to them, and they may lag further.
     """
 
     def __init__(
@@ -62,7 +65,6 @@ class Point:
         self.rounding = 1e-15 * max(ratios, default=0)
         if self.rounding > _MOST_ROUNDING:
             raise ZeroScaleError
-        self.is_large = problem.layout.nobs > _MANY_ROWS
         self.linearised = lineariser.at(self.factors)
 
     def size(self, change: Array) -> float:
@@ -157,7 +159,7 @@ def term_equations(state: State, step: float) -> tuple[list[TermEquation], Calib
     lineariser, linearised = point.lineariser, point.linearised
     nu = lineariser.psi_variances(linearised, effects.psi, effects.penalty_gradient)
     nu /= np.exp(2 * step)
-    if point.is_large:
+    if is_large(point.problem):
         linearised, calibration = lineariser.with_lagging_psi_variances(linearised, calibration, nu)
     else:
         linearised = lineariser.with_psi_variances(linearised, nu)

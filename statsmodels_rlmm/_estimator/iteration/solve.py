@@ -21,6 +21,7 @@ from ..._design import Array
 from ..._problem import Problem, WorkingState
 from ..consistency.linearisation import Lineariser
 from ..estimates import Estimates, to_estimates
+from ..method import Method
 from . import boundary
 from .broyden import Broyden
 from .effects import Effects
@@ -30,6 +31,7 @@ from .evaluation import (
     Point,
     State,
     evaluate,
+    is_large,
     sigma_step,
     term_equations,
     update_at,
@@ -134,7 +136,7 @@ def _accelerate(now: Evaluation, progress: Progress | None) -> tuple[Evaluation,
         free, units, step = point.free, point.units[point.free], np.zeros(len(x))
         step[free] = broyden.step(now.update[free], units, boundary.fragile(now)[free])
         remaining = point.size(now.update)
-        tol = max(method.tol, _ERROR_PER_LAG * _lag(point)) + point.rounding
+        tol = attainable_tol(point.problem, method) + point.rounding
         size = max(point.size(step), remaining)
         if progress:
             progress(method.name, n_iter, now.state.sigma, size)
@@ -164,18 +166,24 @@ def _recalibrated(now: Evaluation, tol: float) -> Evaluation:
     """Return `now`, or a new evaluation if tau and T were out of date."""
     point, drift = now.state.point, now.state.point.drift(now.state.calibration)
     drift = max(drift, _FIRST_TAU_TOL * now.state.calibration.is_rough)
-    lag = max(tol, _lag(point))
+    lag = max(tol, _lag(point.problem, point.lineariser.method))
     if drift <= min(_MOST_DRIFT, max(_DRIFT_PER_UPDATE * point.size(now.update), lag)):
         return now
     state = replace(now.state, calibration=point.calibrate(max(_TOL_PER_DRIFT * drift, tol / 10)))
     return update_at(state, sigma_step(state))
 
 
-def _lag(point: Point) -> float:
-    """Return how far the factors may end from where tau and T were calibrated, in large data."""
-    method = point.lineariser.method
-    is_noisy = method.has_scores and point.problem.layout.solver == "iterative"
-    return point.is_large * (_MOST_LAG if is_noisy else min(_LAST_DRIFT * method.tol, _MOST_LAG))
+def attainable_tol(problem: Problem, method: Method) -> float:
+    """Return the method's tolerance, or the error that the lag of tau and T leaves."""
+    return max(method.tol, _ERROR_PER_LAG * _lag(problem, method))
+
+
+def _lag(problem: Problem, method: Method) -> float:
+    """Return how far the factors may end from where tau and T were calibrated."""
+    if method.classical or not is_large(problem):
+        return 0.0
+    is_noisy = method.has_scores and problem.layout.solver == "iterative"
+    return _MOST_LAG if is_noisy else min(_LAST_DRIFT * method.tol, _MOST_LAG)
 
 
 def _differentiate(now: Evaluation) -> tuple[Evaluation, Array]:

@@ -31,6 +31,7 @@ class Scored:
 
     problem: Problem
     estimates: Estimates
+    tol: float  # of that fit
     innovations: Array  # e
     scaled: Array  # e / tau
     score: Array
@@ -55,7 +56,9 @@ class Scored:
         single, double = problem.design.residual.traces(weights)
         information = (double - np.outer(single, single) / weights.sum()) / 2
         has_vanished = bool(hat.random_leverage.max() > 1 - VANISHED_ERROR)
-        return cls(problem, estimates, innovations, scaled, score, information, has_vanished)
+        return cls(
+            problem, estimates, method.tol, innovations, scaled, score, information, has_vanished
+        )
 
     @property
     def residual(self) -> Residual:

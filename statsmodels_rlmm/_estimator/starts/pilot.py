@@ -2,19 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from ..._design import Array
-from ..._problem import Problem
+from ..._problem import CollinearError, Problem, ZeroScaleError
+from ..estimates import Estimates
+from ..method import Method
 
 _FEWEST_ROWS = 60_000  # with fewer, the pilot's fixed costs are more than it saves
 _PILOT_ROWS, _PILOT_SHARE = 5_000, 0.03  # the pilot has at least so many rows, and this share
 _PILOT_CLUSTERS = 100  # with fewer, its variances are no better a start than REML's
 _STRETCH = 20  # rows; without random terms, such stretches of a series stand in for clusters
-PILOT_TOL = 3e-3  # a fraction of the pilot's sampling error
+_PILOT_TOL = 1e-3  # a fraction of the pilot's sampling error
 
 
-def pilot_rows(problem: Problem) -> Array | None:
+def pilot(
+    problem: Problem, method: Method, fit: Callable[[Problem, Method], Estimates]
+) -> Estimates | None:
+    """Return the pilot's estimates, without its random effects; None if there is none to use."""
+    if (rows := _pilot_rows(problem)) is None:
+        return None
+    try:
+        found = fit(Problem(problem.design.take(rows)), replace(method.take(rows), tol=_PILOT_TOL))
+    except (CollinearError, ZeroScaleError, np.linalg.LinAlgError):
+        return None
+    return replace(found, spherical=()) if found.converged else None
+
+
+def _pilot_rows(problem: Problem) -> Array | None:
     """Return the mask of evenly spaced top clusters, or None if a pilot would not pay."""
     layout, series = problem.layout, problem.design.residual.series
     if layout.nobs < _FEWEST_ROWS or layout.n_crossed:
