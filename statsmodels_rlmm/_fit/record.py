@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design import Array, Design
+from .._design import Array, Design, Residual
 from .._estimator.estimates import Estimates, as_fitted, to_working
 from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac, RansacRecord
@@ -84,6 +84,11 @@ class Fit(Solution):
         """The model's design, with its residual model at the estimates."""
         self.spec.require_data()
         return self._design
+
+    @property
+    def residual(self) -> Residual:
+        """The residual model at the estimates, for its parameters. They outlast the data."""
+        return self.spec.design.residual.at(self.estimates.phi)
 
     @cached_property
     def _design(self) -> Design:

@@ -20,7 +20,7 @@ from .._estimator.iteration.solve import Progress
 from .._estimator.method import Method
 from .._estimator.rejection.breakdown import mark_breakdown
 from .._estimator.starts.ransac import SUSPECT_CORRELATION, Ransac, has_support
-from .._problem import Problem, ZeroScaleError, absorbed_terms
+from .._problem import Problem, RemoteScaleError, ZeroScaleError, absorbed_terms
 from .._solver import CoreTooLargeError
 from .._solver.ordering import MAX_CORE
 from .._spec.data.values import numbers
@@ -28,6 +28,7 @@ from .._spec.specification import Specification
 from .._utils import parallel
 from .._utils.messages import listing, warn
 from .._utils.threads import own_threads
+from .components import residual_names
 from .gross_errors import gross_error_warnings
 from .record import Fit
 from .zero_scale import explain_zero_scale, warn_of_ties
@@ -145,6 +146,12 @@ def explained(spec: Specification) -> Iterator[None]:
         yield
     except ZeroScaleError:
         raise ValueError(explain_zero_scale(spec)) from None
+    except RemoteScaleError:
+        raise ValueError(
+            f"Sigma refers to rows in which the columns {listing(spec.residual.scale_names)} of "
+            "sigma_formula are 0. That lies so far from the data that it overflows. Centre the "
+            "covariates, as in sigma_formula='center(year)'."
+        ) from None
     except np.linalg.LinAlgError as error:
         raise np.linalg.LinAlgError(
             f"The fit of {spec.endog_name!r} broke down numerically ({error}). Simplify the "
@@ -187,9 +194,16 @@ def _earlier_estimates(spec: Specification, earlier: Fit) -> Estimates:
             f"{earlier.spec.exog_names} and random terms of sizes {theirs}, but this model has "
             f"{spec.exog_names} and {ours}."
         )
+    estimates = replace(earlier.estimates, deferred=None)
+    if estimates.phi is not None and residual_names(earlier.spec) != residual_names(spec):
+        raise ValueError(
+            f"start_params is a fit of another residual model: it has "
+            f"{listing(residual_names(earlier.spec))}, but this model has "
+            f"{listing(residual_names(spec)) or 'none'}."
+        )
     pairs = zip(earlier.spec.terms, spec.terms, strict=True)
     same_blocks = all(a.levels.equals(b.levels) for a, b in pairs)
-    return earlier.estimates if same_blocks else replace(earlier.estimates, spherical=())
+    return estimates if same_blocks else replace(estimates, spherical=())
 
 
 @contextmanager

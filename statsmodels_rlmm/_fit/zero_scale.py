@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._design import Array
+from .._design import Array, Term
 from .._likelihood.maximum import maximise_likelihood
 from .._problem import Problem, ZeroScaleError
+from .._spec.limits import MIN_STRATUM_ROWS
 from .._spec.specification import Specification
-from .._utils.messages import listing, warn
+from .._spec.terms.block_terms import BlockLabels
+from .._spec.terms.effect_labels import TermLabels
+from .._utils.messages import listing, show, warn
 from .record import Fit
 
 # A robust scale follows the majority, so ties in fewer rows than this cannot take it over.
@@ -48,23 +51,56 @@ def explain_zero_scale(spec: Specification) -> str:
             else "The model needs a response that varies within groups."
         )
         return f"{start}, because most of its values are tied: {ties.description}. {remedy}"
+    if spec.residual.scale_names:
+        return _explain_lost_stratum(spec)
     count = sum(term.dim * term.n_blocks for term in spec.design.terms)
     groups, fixed = listing(dict.fromkeys(t.group for t in spec.terms)), len(spec.exog_names)
     sizes = f"{count} random effects of {groups} and {fixed} fixed effects for {spec.nobs} rows"
     other = ", or use fit_classical" if classical else ""
+    advice = next(filter(None, map(_advice, spec.terms, spec.design.terms)), "")
     if count + fixed >= spec.nobs:
         return (
             f"{start}, because it cannot be told apart from the random effects: the model has too "
-            f"many effects for the rows, {sizes}. Simplify the random terms{other}."
+            f"many effects for the rows, {sizes}. Simplify the random terms{other}.{advice}"
         )
     if classical and count + fixed > _MAJORITY * spec.nobs:
         return (
             f"{start}, because the model has enough effects to reproduce most rows exactly: "
-            f"{sizes}. Simplify the random terms{other}."
+            f"{sizes}. Simplify the random terms{other}.{advice}"
         )
     return (
         f"{start}, because the model reproduces {'most of its values' if classical else 'it'} "
         f"exactly. Check whether it was computed or filled in from the predictors{other}."
+    )
+
+
+def _advice(labels: TermLabels, term: Term) -> str:
+    is_saturated = term.dim * term.n_blocks >= len(term.parts[0].codes)
+    return labels.residual_advice if is_saturated and isinstance(labels, BlockLabels) else ""
+
+
+def _explain_lost_stratum(spec: Specification) -> str:
+    """Explain why the sigma of only some rows is zero."""
+    basis, endog = spec.residual.basis, spec.design.endog
+    assert basis is not None
+    start = f"The residual scale of {spec.endog_name!r} is zero in some rows"
+    for code, expression in basis.expressions.items():
+        value = expression.evaluate(spec.variables or {}, spec.nobs, code in basis.levels).data
+        strata = value.to_numpy() if code in basis.levels else value[:, 0]
+        rows = pd.Series(endog).groupby(strata)
+        counts, sizes = rows.value_counts(), rows.size()
+        shares = counts.div(sizes.where(sizes >= MIN_STRATUM_ROWS), level=0)
+        if shares.max() > _MAJORITY:
+            level, tied = shares.idxmax()
+            return (
+                f"{start}: where {expression.name} is {show(level)}, {shares.max():.0%} of its "
+                f"values are {tied:g}. Leave those rows out, as one does the baseline of a change "
+                "from baseline, or pool that level with another."
+            )
+    return (
+        f"{start}, because the model reproduces most of the rows that share a sigma. That happens "
+        "when they have fixed or random effects of their own, and few rows to spare. Pool levels "
+        "in sigma_formula, or simplify the model."
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -52,6 +52,8 @@ class ModelDf:
     scale_slopes: Array  # those of sigma**2
     covariance_slopes: tuple[Array, ...]  # and of each term's covariance, in the user's units
     most: int  # the degrees of freedom that there would be without random effects
+    # (parameters, size): the slopes of a residual model's parameters
+    phi_slopes: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, information: Information) -> ModelDf:
@@ -61,7 +63,8 @@ class ModelDf:
             information.scale_slopes,
             information.covariance_slopes(),
         )
-        return cls(sample.problem.fixed_transform, *covariances, *variances, int(sample.dof))
+        transform, phi = sample.problem.fixed_transform, information.phi_slopes
+        return cls(transform, *covariances, *variances, int(sample.dof), phi_slopes=phi)
 
     def __call__(self, contrasts: Array) -> Array:
         working = contrasts @ self.transform
@@ -75,10 +78,17 @@ class ModelDf:
             return 1.0, float(min(df.max(), 2))
         return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
 
-    def with_residual(self, variance: Array, df: Array, noise: Array, noise_of: Linear) -> Array:
-        """Return the df of `variance` plus `noise`, taking their errors as fully correlated."""
+    def with_residual(
+        self, variance: Array, df: Array, noise: Array, noise_of: Linear, by_delta: Array
+    ) -> Array:
+        """Return the df of `variance` plus `noise`, taking their errors as fully correlated.
+
+        `by_delta` are the noise's (rows, delta) slopes in the coefficients of log sigma.
+        """
         changes = zip(self.scale_slopes, *self.covariance_slopes, strict=True)
         slopes = np.array([noise_of(scale, covariances) for scale, *covariances in changes])
+        if self.phi_slopes is not None:
+            slopes += self.phi_slopes[:, : by_delta.shape[1]] @ by_delta.T
         error = variance * np.sqrt(2 / df) + np.linalg.norm(slopes, axis=0)
         return bounded_df(variance + noise, error[None], self.most)
 

@@ -26,7 +26,7 @@ from .satterthwaite import ModelDf, Satterthwaite
 
 _FEWEST_CLUSTERS = 4
 # The cached properties that outlast the data. Their names are part of the saved format.
-DF_RECORDS = ("model_df", "kenward_roger", "satterthwaite")
+DF_RECORDS = ("model_df", "kenward_roger", "satterthwaite", "residual_cov")
 
 
 class Solution:

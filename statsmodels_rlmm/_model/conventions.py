@@ -52,7 +52,7 @@ class _Distribution:
 
 
 class Conventions(Refusals, FitMethods):
-    """With bar terms, MixedLM's "groups" are the factor that ``results.cov_re`` describes."""
+    """With bar terms, MixedLM's "groups" are the factor of ``results.cov_re``, or the series."""
 
     _REFUSED = {  # noqa: RUF012
         "loglike score score_full score_sqrt hessian information get_fe_params get_scale": (
@@ -162,8 +162,10 @@ class Conventions(Refusals, FitMethods):
 
     @property
     def _grouping(self) -> Grouping:
-        labels = self._spec.labels
-        return labels.groups or labels.groupings[labels.top_cluster or next(iter(labels.groupings))]
+        labels, units = self._spec.labels, self._spec.units
+        if not units:
+            raise AttributeError("The model has no groups: neither random effects nor series.")
+        return labels.groups or units[labels.top_cluster or next(iter(units))]
 
     def _get_init_kwds(self) -> dict[str, Any]:
         formula = {} if self._spec.formula is None else {"formula": self._spec.formula}

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from .._design import Array
 from .._fit.record import Fit
 from .._inference.prediction_error import effect_errors
+from .._spec.terms.effect_labels import no_random_effects
 from .._utils import canvas
 from .._utils.options import check_choice
 
@@ -31,6 +32,8 @@ def plot_ranef(
     fig: Figure | None,
 ) -> Figure:
     fit.spec.require_data()
+    if not fit.spec.terms:
+        raise ValueError(no_random_effects("plot_ranef"))
     if ax is not None and fig is not None:
         raise ValueError("Pass ax or fig, not both.")
     by_group = fit.spec.labels.by_group

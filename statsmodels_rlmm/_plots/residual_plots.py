@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from .._design import Array
 from .._fit.record import Fit
+from .._spec.terms.effect_labels import no_random_effects
 from .._utils import canvas
 from .._utils.canvas import literal
 
@@ -54,6 +55,8 @@ def plot_diagnostics(fit: Fit, kinds: Sequence[str], n_labels: int, fig: Figure 
     makers = dict(zip(KINDS, (_residuals, _residual_qq, _effect_qq, _effect_pairs), strict=True))
     panels = [panel for kind in kinds for panel in makers[kind](fit)]
     if not panels:
+        if not fit.spec.terms:
+            raise ValueError(no_random_effects(repr(kinds[0])))
         raise ValueError("There are no pairs to plot: each group has one random effect.")
     panels = panels[: canvas.panel_count(len(panels), "Choose some with which.")]
     fig, axes = canvas.panels(fig, len(panels), 3 if len(panels) < 10 else 4)
@@ -67,13 +70,17 @@ def plot_diagnostics(fit: Fit, kinds: Sequence[str], n_labels: int, fig: Figure 
     return fig
 
 
+def _residual_name(fit: Fit) -> str:
+    return "Normalised residual" if fit.spec.residual.series else "Standardised residual"
+
+
 def _residuals(fit: Fit) -> Iterator[_Panel]:
-    names = "Residuals against fitted values", "Fitted value", "Standardised residual"
+    names = "Residuals against fitted values", "Fitted value", _residual_name(fit)
     yield _Panel(*names, fit.fitted, fit.standardised, fit.row_weights, fit.spec.row_labels, (0, 0))
 
 
 def _residual_qq(fit: Fit) -> Iterator[_Panel]:
-    names = "Residuals", "Standardised residual"
+    names = "Residuals", _residual_name(fit)
     yield _quantiles(*names, fit.standardised, fit.row_weights, fit.spec.row_labels)
 
 

@@ -48,7 +48,9 @@ def plot_groups(
     column = default_x(spec, grouping) if x is None else given_x(spec, x)
     if column.dtype.kind == "f":
         require_finite(column.to_numpy(), "x")
-    lines = lines or ("observed" if is_ordered(column, grouping) else "fitted")
+    series = spec.residual.series
+    is_time = series is not None and column.name == series.clock.expression.name
+    lines = lines or ("observed" if is_time or is_ordered(column, grouping) else "fitted")
     title = f"One {'fitted ' * (lines == 'fitted')}line for each {canvas.literal(grouping.name)}"
     panels = _panel_rows(spec, by)
     fig, axes = _axes(len(panels), by is not None, ax, fig)
@@ -135,12 +137,16 @@ def _draw(ax: Axes, paths: list[Array], weights: Array, few: bool) -> None:
 
 
 def _grouping(spec: Specification, group: str | None) -> Grouping:
-    names = [name for name, grouping in spec.groupings.items() if grouping.n_levels > 1]
-    names = names or list(spec.groupings)
+    units = spec.units
+    names = [name for name, grouping in units.items() if grouping.n_levels > 1] or list(units)
+    if not names:
+        raise ValueError("plot_groups needs a grouping factor, or the series of a corr_formula.")
     if group is not None:
-        return spec.groupings[check_choice("group", group, names)]
+        return units[check_choice("group", group, names)]
+    if spec.residual.series and spec.residual.series.grouping.name in names:
+        return units[spec.residual.series.grouping.name]
     sloped = [name for name in names if any(True for _ in slopes(spec, name))]
-    return spec.groupings[sloped[0] if sloped else spec.top_cluster or names[0]]
+    return units[sloped[0] if sloped else spec.top_cluster or names[0]]
 
 
 def _group_weights(fit: Fit, grouping: Grouping) -> Array:

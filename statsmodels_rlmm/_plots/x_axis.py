@@ -61,7 +61,15 @@ def default_x(spec: Specification, grouping: Grouping) -> pd.Series:
 
 
 def _candidates(spec: Specification, grouping: Grouping) -> Iterator[pd.Series]:
-    """Yield random slopes, time, predictors with measurements first, and crossed factors."""
+    """Yield the series' time, random slopes, time, measurements, other predictors and factors."""
+    if (series := spec.residual.series) and spec.variables:
+        clock = series.clock
+        column = clock.expression.evaluate(spec.variables, spec.nobs, as_labels=True).data
+        if clock.levels is not None and column.dtype.kind not in "iufM":
+            column = pd.Series(
+                pd.Categorical.from_codes(clock.times(column).astype(int), clock.levels)
+            )
+        yield column.rename(clock.expression.name)
     yield from slopes(spec, grouping.name)
     predictors = [column for _, column in spec.fixed_frame.dropna(axis=1).items()]
     predictors = predictors or list(_matrix_columns(spec))

@@ -18,13 +18,14 @@ from .._inference.prediction_error import Targets, effect_variance, error_varian
 from .._inference.satterthwaite import Linear
 from .._spec.data.table import Table, is_table
 from .._spec.data.values import numbers
-from .._spec.new_data.new_columns import new_columns
+from .._spec.new_data.new_columns import new_columns, new_scales, new_series
 from .._spec.new_data.new_rows import NewPart, NewRows, without_series
 from .._spec.specification import Specification
 from .._spec.terms.block_terms import BlockLabels
 from .._spec.terms.matrix_components import MatrixComponent
 from .._utils.messages import listing, warn
 from .._utils.options import check_choice, check_flag
+from .forecast import forecast_rows
 
 _IN_SPAN = 1e-8  # the share of a fixed column's length that rounding may leave outside the span
 
@@ -43,6 +44,7 @@ class Prediction:
         self.fit, self.rows, self.n = fit, rows, len(rows.exog)
         self._included, self.include_re = included, any(included)
         self._exog, self._exog_re = exog, exog_re
+        self._shares: Array | float = 1.0  # of the errors' variances, which a forecast reduces
 
     @classmethod
     def of(
@@ -53,7 +55,7 @@ class Prediction:
         transform = check_flag("transform", transform)
         if exog is None and (groups is not None or exog_re is not None):
             raise ValueError("groups and exog_re describe new rows, so they need exog.")
-        if groups is not None and not any(included):
+        if groups is not None and not any(included) and spec.terms:
             raise ValueError("groups has no effect unless include_re=True.")
         if exog is None:
             return cls(fit, _own_rows(fit.whole, included), included)
@@ -72,6 +74,23 @@ class Prediction:
         prediction = cls(fit, rows, included, exog, exog_re)
         prediction._check_estimable()
         return prediction
+
+    def forecast(self, weights: Any) -> Prediction:
+        """Add to each row what the other rows of its series predict of its error."""
+        whole, labels = self.fit.whole, self.fit.whole.spec.residual.series
+        if labels is None:
+            raise ValueError("forecast=True needs a model with a corr_formula.")
+        series = whole.design.residual.series
+        assert series is not None
+        where = labels.grouping.codes, series.times
+        if self._exog is not None:
+            where = new_series(labels, self._exog, self.n)
+        sizes = np.sqrt(self._relative_variances(self._weights(weights)))
+        rows, shares = forecast_rows(self.fit, self.rows, *where, sizes)
+        other = Prediction(self.fit, rows, self._included, self._exog, self._exog_re)
+        other._shares = shares
+        vars(other)["_unknown"] = self._unknown
+        return other
 
     @cached_property
     def mean(self) -> Array:
@@ -109,10 +128,36 @@ class Prediction:
                 df[varies] = covariance.df(contrasts[varies])
         return np.where(self.rows.missing, np.nan, np.maximum(variance, 0)), df
 
-    def noise_function(self, weights: Any) -> Linear:
-        """Return what gives the variance of a new observation about the mean that is predicted."""
-        weights = self._weights(weights)
-        return lambda scale, terms: scale / weights + self._unknown_variance(terms, included=False)
+    def noise_function(self, weights: Any) -> tuple[Linear, Array]:
+        """Return what gives the variance of a new observation about the mean that is predicted.
+
+        Also its (rows, delta) slopes in the coefficients of `sigma_formula`.
+        """
+        own = self._shares * self._relative_variances(self._weights(weights))
+        slopes = 2 * self.fit.estimates.sigma**2 * own[:, None] * np.nan_to_num(self._scale_exog)
+        return lambda scale, terms: scale * own + self._unknown_variance(terms, False), slopes
+
+    @cached_property
+    def _scale_exog(self) -> Array:
+        """The rows of `sigma_formula`, NaN where the new data do not determine them."""
+        labels, own = self.fit.spec.residual, self.fit.whole.spec.design.residual.scale_exog
+        if own is None:
+            return np.empty((self.n, 0))
+        return own if self._exog is None else new_scales(labels, self._exog, self.n)
+
+    def _relative_variances(self, weights: Array) -> Array:
+        """Return the variances of the rows' errors, over sigma**2."""
+        delta = self.fit.residual.delta
+        variances = np.exp(2 * self._scale_exog @ delta)
+        if np.any(np.isnan(variances) & ~self.rows.missing):
+            basis = self.fit.spec.residual.basis
+            assert basis is not None
+            names = dict.fromkeys(n for e in basis.expressions.values() for n in e.variables)
+            warn(
+                f"Sigma depends on {listing(names)}, which some new rows lack or have an unseen "
+                "level of. Their prediction intervals and forecasts are NaN."
+            )
+        return variances / weights
 
     @cached_property
     def _targets(self) -> Targets:
@@ -126,11 +171,13 @@ class Prediction:
             )
         return Targets(np.where(rows.missing[:, None], 0, rows.exog), terms)
 
-    def _variance_at(self, sigma: float, factors: list[Array]) -> Array:
-        pairs = zip(self.fit.problem.terms, factors, strict=True)
+    def _variance_at(self, sigma: float, factors: list[Array], problem: Any = None) -> Array:
+        """`problem` is the design at other parameters of the residual model."""
+        fit = self.fit if problem is None else replace(self.fit).keep(problem=problem)
+        pairs = zip(fit.problem.terms, factors, strict=True)
         roots = [sigma * term.transform @ u for term, u in pairs]
         unknown = self._unknown_variance([root @ root.T for root in roots])
-        return error_variance(self.fit, self._targets, sigma, factors, split=False)[0] + unknown
+        return error_variance(fit, self._targets, sigma, factors, split=False)[0] + unknown
 
     def _unknown_variance(self, covariances: Sequence[Array], included: bool = True) -> Array:
         """Return ``z' Sigma z`` of the effects taken as zero, in the included terms or the rest."""

@@ -15,7 +15,7 @@ from .._fit.components import component_table
 from .._fit.covariance import Covariance
 from .._solver import NeedsExactSolverError
 from .._utils.compat import Refusals
-from .._utils.options import check_choice
+from .._utils.options import check_choice, check_flag
 from .diagnostics.ransac_diagnostics import RansacDiagnostics
 
 
@@ -153,6 +153,40 @@ class BaseResults(Refusals, LikelihoodModelResults):
         return self._whole.design.endog - self._whole.fitted
 
     @property
+    def resid_normalized(self) -> Array:
+        """`resid` after whitening, with variance near 1. The robustness weights are of these.
+
+        Under a `corr_formula`, a row's is the part that the earlier rows of its series do not
+        predict. A robust fit puts an isolated outlier last, so that it predicts no other row.
+        """
+        return self._whole.standardised.copy()
+
+    @property
+    def residual_sd(self) -> Array:
+        """The standard deviation of each row's error, by `sigma_formula` and the prior weights."""
+        design = self._whole.design
+        return np.sqrt(self.scale * design.residual.variances) * np.ones(design.nobs)
+
+    @property
+    def sigma_params(self) -> pd.Series:
+        """The coefficients of log sigma: the intercept, and the columns of `sigma_formula`.
+
+        Their exponentials are ``sqrt(scale)`` and the ratios of sigma. The coefficient of
+        ``np.log(x)`` is the power of x. ``corr_formula="us(...)"`` adds its visits.
+        """
+        values = np.append(np.log(self._fit.estimates.sigma), self._fit.residual.delta)
+        return pd.Series(values, ["Intercept", *self._fit.spec.residual.scale_names])
+
+    @property
+    def corr_params(self) -> pd.Series:
+        """The correlations of `corr_formula`: "rho", or one for each lag or pair of visits.
+
+        The rho of ``ar1`` is that at a gap of 1. Without a `corr_formula` there are none.
+        """
+        names = self._fit.spec.residual.correlation_names
+        return pd.Series(self._fit.residual.correlations, names, float, copy=True)
+
+    @property
     def weights(self) -> Array:
         """The robustness weight of each row, from 0 to 1."""
         return self._whole.row_weights.copy()
@@ -169,7 +203,7 @@ class BaseResults(Refusals, LikelihoodModelResults):
 
         It is that of the weakest term and direction. Below 0.6, "DAStau" understates variances.
         """
-        return pd.Series(self._reliability, name="reliability")
+        return pd.Series(self._reliability, dtype=float, name="reliability")
 
     @cached_property
     def _reliability(self) -> dict[str, float]:
@@ -204,11 +238,12 @@ class BaseResults(Refusals, LikelihoodModelResults):
         return self._criterion(np.log(self.nobs))
 
     def _criterion(self, penalty: float) -> float:
-        count = self.k_fe + 1 + sum(shape_of(term).size for term in self._fit.spec.design.terms)
+        design = self._fit.spec.design
+        count = self.k_fe + 1 + design.residual.size + sum(shape_of(t).size for t in design.terms)
         value = float(penalty * count - 2 * self.llf)
         return value if self.method == "ML" else np.nan
 
-    def variance_components(self, std_err: bool = False) -> pd.DataFrame:
+    def variance_components(self, std_err: bool = False, *, compact: bool = False) -> pd.DataFrame:
         """Tabulate the variances and covariances of the random effects and the residuals.
 
         Parameters
@@ -216,12 +251,17 @@ class BaseResults(Refusals, LikelihoodModelResults):
         std_err : bool
             Add the standard errors ``cov_se`` and ``sd_corr_se``. They come from a cluster
             sandwich, so they need many groups. An estimate on the boundary has none.
+        compact : bool
+            Give each parameter of a ``cs`` or ``ar1`` term one row, as `summary` does: "rho" in
+            ``name2`` and, with equal variances, "all" in ``name1``.
 
         Returns
         -------
         DataFrame
-            A row for each variance (``name2`` is empty) and each covariance, and last one for the
+            A row for each variance (``name2`` is empty) and each covariance, and then one for the
             group "Residual". ``cov`` holds the variance or covariance, and ``sd_corr`` the
-            standard deviation or correlation.
+            standard deviation or correlation. A residual model adds its ratios of sigma and its
+            correlations, in ``sd_corr`` of the groups "Residual ratio" and "Residual corr", with
+            model-based standard errors.
         """
-        return component_table(self._fit, std_err)
+        return component_table(self._fit, std_err, check_flag("compact", compact))

@@ -11,6 +11,7 @@ import numpy as np
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodResultsWrapper
 
+from .._fit.components import residual_intervals
 from .._fit.covariance import Covariance, choose_df, choose_sandwich
 from .._utils.options import check_flag
 from .diagnostics.diagnostics import DiagnosticMethods
@@ -55,7 +56,7 @@ class RobustMixedLMResults(
     bse, tvalues : Series or ndarray
         Their standard errors, and their ratios to those.
     scale : float
-        The residual variance.
+        The residual variance. With a `sigma_formula`, that of rows whose columns there are 0.
     method : str
         The method that was used: "DAStau", "DASscore", "DASvar", "REML" or "ML".
     solver : str
@@ -69,7 +70,7 @@ class RobustMixedLMResults(
     nobs : int
         The number of rows used.
     ngroups : dict
-        The number of levels of each grouping factor.
+        The number of levels of each grouping factor, and of series.
     cov_type : str
         "nonrobust" or "cluster".
     df_resid : int
@@ -166,6 +167,7 @@ class RobustMixedLMResults(
         if not fit.spec.has_data:
             return
         kept = {name: getattr(self, name) for name in OUTLAST_DATA}
+        residual_intervals(fit, 0.05)  # for the summary, which then finds `residual_cov`
         if self.use_t:
             kept["_coefficient_df"] = self._coefficient_df
         small = fit.without_data()
@@ -198,6 +200,7 @@ class RobustMixedLMResultsWrapper(LikelihoodResultsWrapper):
         LikelihoodResultsWrapper._wrap_attrs,
         {"fe_params": "columns", "bse_fe": "columns"},
         {"weights": "rows", "design_weights": "rows", "rejected": "rows"},
+        {"residual_sd": "rows", "resid_normalized": "rows"},
     )
     _wrap_methods = {"conf_int": "columns"}  # noqa: RUF012
 

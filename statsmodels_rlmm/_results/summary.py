@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._design import Array
+from .._fit.components import best_neighbours, residual_intervals
 from .._fit.covariance import Sandwich
 from .._fit.gross_errors import gross_error_warnings, rejection_notes
 from .._fit.record import Fit
 from .._fit.running import convergence_warnings, method_notes
+from .._inference.residual_limits import residual_values
 from .._spec.terms.block_terms import BlockLabels
 from ..norms._settings import SETTINGS, NormSet, resolve_norms
 from .render import Summary, decimals
@@ -35,14 +37,15 @@ def summarise(
     xname_re: Sequence[str] | None = None,
 ) -> Summary:
     fit, summary = results._whole, Summary()
-    summary.title = (
-        title or f"{'' if fit.method.classical else 'Robust '}Linear Mixed Model Results"
-    )
+    kind = "Linear Mixed Model" if fit.spec.terms else "Linear Model"
+    summary.title = title or f"{'' if fit.method.classical else 'Robust '}{kind} Results"
     summary.add_df(
         _header(results, yname or results.model.endog_names), index=False, header=False, align="l"
     )
     summary.add_df(_coefficients(results, xname or results.model.exog_names, alpha), align="l.")
     summary.add_df(_variances(results, xname_re), index=False, align="ll..l")
+    if fit.residual.size:
+        summary.add_df(_residual_model(results._fit, alpha), index=False, align="ll.")
     if not fit.method.classical:
         columns = ["Weights of", "Count", "Below 1", "Below 0.5", "Lowest"]
         summary.add_df(
@@ -151,26 +154,59 @@ def _coefficients(
 
 
 def _variances(results: RobustMixedLMResults, names: Sequence[str] | None) -> pd.DataFrame:
-    rows = []
-    for labels, covariance in zip(results._fit.spec.terms, results._fit.covariances, strict=True):
+    fit, rows = results._fit, list[list[Any]]()
+    count = sum(len(labels.columns) for labels in fit.spec.terms)
+    if names is not None and len(names) != count:
+        raise ValueError(f"xname_re needs {count} names, not {len(names)}.")
+    given = iter(names or ())
+    terms = zip(fit.spec.terms, fit.spec.design.terms, fit.covariances, strict=True)
+    for labels, term, covariance in terms:
         deviations = np.sqrt(np.diag(covariance))
-        for i, name in enumerate(labels.columns):
-            products = deviations[i] * deviations[:i]
-            cells = [
-                f"{c / p:6.3f}" if p else "     ."
-                for c, p in zip(covariance[i], products, strict=False)
-            ]
-            values = covariance[i, i], deviations[i], " ".join(cells)
-            rows.append(["" if i else labels.group, name, *values])
+        products = np.outer(deviations, deviations)
+        correlations = covariance / np.where(products > 0, products, np.nan)
+        effects = [next(given, name) for name in labels.columns]
+        cells = [" ".join(map(_correlation, row[:i])) for i, row in enumerate(correlations)]
+        if term.structure != "unstructured":
+            j = best_neighbours(covariance)
+            cells = [_correlation(correlations[j, j + 1])] + [""] * (term.dim - 1)
+            effects = [f"{effects[0]} to {effects[-1]}"] if term.equal_variances else effects
+        for i, name in enumerate(effects):
+            rows.append(
+                ["" if i else labels.group, name, covariance[i, i], deviations[i], cells[i]]
+            )
     rows.append(["Residual", "", results.scale, np.sqrt(results.scale), ""])
     table = pd.DataFrame(rows, columns=["Group", "Effect", "Variance", "Std.Dev.", "Corr."])
-    if names is not None:
-        if len(names) != len(rows) - 1:
-            raise ValueError(f"xname_re needs {len(rows) - 1} names, not {len(names)}.")
-        table["Effect"] = [*names, ""]
     for name in ("Variance", "Std.Dev."):
         table[name] = decimals(table[name])
     return table if (table["Corr."] != "").any() else table.drop(columns="Corr.")
+
+
+def _correlation(value: float) -> str:
+    return "     ." if np.isnan(value) else f"{value:6.3f}"
+
+
+def _residual_model(fit: Fit, alpha: float) -> pd.DataFrame:
+    labels = fit.spec.residual
+    kinds = {"Ratio of Std.Dev.": labels.scale_names, "Correlation": labels.correlation_names}
+    rows = [("" if i else kind, name) for kind, own in kinds.items() for i, name in enumerate(own)]
+    table = pd.DataFrame(rows, columns=["Residual", "Parameter"])
+    values = residual_values(fit.residual), *residual_intervals(fit, alpha).T
+    heads = "Estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    return table.assign(**{head: decimals(own) for head, own in zip(heads, values, strict=True)})
+
+
+def _residual_notes(fit: Fit) -> list[str]:
+    labels, notes = fit.spec.residual, []
+    if series := labels.series:
+        gap = "level" if series.clock.levels is not None else series.clock.unit or "unit"
+        rho = f"; rho is that at a gap of one {gap}" if series.structure == "ar1" else ""
+        notes.append(f"The errors have the correlation {series.text}{rho}.")
+    if labels.scale_names:
+        notes.append(
+            "The residual Std.Dev. is that at the reference levels and at covariates of 0. A ratio "
+            "multiplies it, once for each unit of its column."
+        )
+    return notes
 
 
 def _notes(results: RobustMixedLMResults) -> list[str]:
@@ -186,6 +222,7 @@ def _notes(results: RobustMixedLMResults) -> list[str]:
                 f"The covariance of {labels.group} has the structure {labels.structure} "
                 f"({_STRUCTURES[labels.structure]}), with {variances} variances."
             )
+    notes += _residual_notes(fit)
     if fit.spec.dropped_columns:
         notes.append(f"Dropped as aliased: {', '.join(fit.spec.dropped_columns)}.")
     covariance = results._covariance

@@ -9,17 +9,19 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.regression.mixed_linear_model import MixedLMResults
 from statsmodels.robust.robust_linear_model import RLMResults
 
 from ..._design import Array
-from ..._fit.components import component_name
+from ..._fit.components import component_labels, component_name, parameter_rows, residual_names
 from ..._fit.covariance import Sandwich
 from ..._fit.foreign import as_fit
 from ..._fit.record import Fit
 from ..._inference.component_values import component_values
+from ..._inference.residual_limits import residual_values
 from ..._postestimation.common_names import CommonNames, common_names
 from ..base import BaseResults
 from ..summary import MODEL_BASED, covariance_label, setting_label
@@ -51,6 +53,7 @@ class Column:
     sandwich: Sandwich | None = None
     setting: str = ""
     norms: dict[str, str] = field(default_factory=dict)
+    printed: dict[str, float] | None = None  # `components`, with a structure's parameters once
 
     def pvalues(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -88,6 +91,13 @@ def read_columns(results: Sequence[Any]) -> list[Column]:
     return [columns[k] for k in range(len(results))]
 
 
+def components_frame(components: Iterable[dict[str, float]], labels: Any) -> pd.DataFrame:
+    """Join the fits' components: the random effects', sigma, and then the residual models'."""
+    frame = pd.DataFrame(list(components), labels).T
+    order = sorted(frame.index, key=lambda name: (name.endswith("| Residual)"), name == SIGMA))
+    return frame.loc[order]
+
+
 def distinct(names: Iterable[str]) -> list[str]:
     """Number the repeats of a name."""
     seen: Counter[str] = Counter()
@@ -106,6 +116,7 @@ def _mixed_model(results: Any, fit: Fit, names: CommonNames, pairs: Pairs) -> Co
         errors = np.array(results.bse_fe)
     groups = {own.group: name for own, (name, _) in zip(spec.terms, names.terms, strict=True)}
     sandwich = results._covariance.choice if ours else None
+    components, printed = _components(fit, names, pairs)
     return Column(
         label=method.name if ours else "MixedLM",
         kind="MixedLM" if not ours else "Classical" if method.classical else "Robust",
@@ -114,7 +125,8 @@ def _mixed_model(results: Any, fit: Fit, names: CommonNames, pairs: Pairs) -> Co
         bse=errors,
         df=np.array(results.df_satterthwaite()) if ours and results.use_t else np.inf,
         df_label=results._covariance.df_label if ours and results.use_t else "",
-        components=_components(fit, names, pairs),
+        components=components,
+        printed=printed,
         response=spec.endog_name,
         nobs=spec.nobs,
         method=method.name + " with design weights" * (method.design_weights is not None),
@@ -128,17 +140,31 @@ def _mixed_model(results: Any, fit: Fit, names: CommonNames, pairs: Pairs) -> Co
     )
 
 
-def _components(fit: Fit, names: CommonNames, pairs: Pairs) -> dict[str, float]:
-    """Return standard deviations and correlations; `pairs` keeps the latter's first names."""
-    labels = []
+def _components(fit: Fit, names: CommonNames, pairs: Pairs) -> list[dict[str, float]]:
+    """Return standard deviations and correlations: all, and one for each parameter.
+
+    `pairs` keeps the first names of the correlations.
+    """
+    labels, groups = [], list[str]()
     for group, columns in names.terms:
         labels += [component_name(group, column) for column in columns]
         labels += [
             pairs.setdefault((group, frozenset(two)), component_name(group, *two))
             for two in combinations(columns, 2)
         ]
+        groups += [group] * (len(labels) - len(groups))
+    labels.append(SIGMA)
     values = component_values(fit.estimates.sigma, fit.estimates.factors)[1]
-    return dict(zip(distinct([*labels, SIGMA]), values, strict=True))
+    (places, rows), usual = parameter_rows(fit), component_labels(fit.spec)
+    short = [
+        labels[j] if (usual.loc[j] == row).all() else component_name(groups[j], *row.iloc[1:])
+        for j, row in rows.iterrows()
+    ]
+    residual = dict(zip(residual_names(fit.spec), residual_values(fit.residual), strict=True))
+    return [
+        dict(zip(distinct(own), numbers, strict=True)) | residual
+        for own, numbers in ((labels, values), (short, values[places]))
+    ]
 
 
 def _norms(fit: Fit, names: CommonNames) -> dict[str, str]:

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..._fit.error_check import error_notes
+from ..._spec.residual.labels import ResidualLabels
 from ..render import Summary, decimals, number
 from ..summary import OWN_NORMS
-from .compared_fits import Column
+from .compared_fits import Column, components_frame
 
 _FLAGS = {"Converged": "Yes", "Singular": "No"}  # printed only if a fit has the other value
 # What a head may add to tell fits of one kind apart, the most telling first.
@@ -65,7 +66,7 @@ class ComparisonTable:
         estimates, errors = self._coefficients()
         blocks = [
             (estimates + " " + errors).map(str.strip),
-            self._text(self.sd_corr),
+            self._text(self._components),
             self._facts(),
             self._rows(column.norms for column in self.columns),
         ]
@@ -78,15 +79,20 @@ class ComparisonTable:
         pairs = pairs.iloc[np.arange(len(pairs)).reshape(2, -1).T.ravel()]
         facts = self._facts()
         usual = [n for n, v in _FLAGS.items() if n in facts.index and {*facts.loc[n]} <= {v, ""}]
-        blocks = [pairs, self._text(self.sd_corr), facts.drop(index=usual)]
+        blocks = [pairs, self._text(self._components), facts.drop(index=usual)]
         summary = Summary()
         summary.title = title or "Comparison of Linear Mixed Models"
         table = pd.concat(blocks).rename(index=self.row_labels)
         summary.add_df(table.set_axis(list(heads), axis="columns"), align="lc")
-        summary.settings[-1]["rules"] = [0, len(pairs), len(pairs) + len(self.sd_corr)]
+        summary.settings[-1]["rules"] = [0, len(pairs), len(pairs) + len(self._components)]
         for note in self._notes(heads):
             summary.add_text(note)
         return summary
+
+    @property
+    def _components(self) -> pd.DataFrame:
+        own = (column.printed or column.components for column in self.columns)
+        return components_frame(own, self.params.columns)
 
     def _coefficients(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         estimates, errors = self._text(self.params), self._text(self.bse)
@@ -148,7 +154,10 @@ class ComparisonTable:
 def _estimation(column: Column) -> dict[str, str]:
     estimates = column.fit and column.fit.estimates
     distribution = "z" if np.isinf(column.df).all() else "t"
+    residual = column.fit.spec.residual if column.fit else ResidualLabels()
     return {
+        "Sigma Formula": residual.sigma_formula or "",
+        "Corr. Formula": residual.corr_formula or "",
         "Method": column.method,
         "Covariance Type": column.covariance,
         "Tests": f"t ({column.df_label})" if column.df_label else distribution,

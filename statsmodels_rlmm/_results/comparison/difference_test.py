@@ -114,7 +114,7 @@ def _require_same_model(classical: Column, robust: Column) -> None:
             "responses, or the order of their rows,": (one.endog, other.endog),
             "predictors": (one.exog[:, order], other.exog),
             "offsets": [0 if each.offset is None else each.offset for each in (one, other)],
-            "weights": [each.residual.variances for each in (one, other)],
+            "weights": [1 if (w := each.residual.weights) is None else w for each in (one, other)],
         }
         problem = next(
             (f"their {what} differ" for what, (a, b) in pairs.items() if not _equal(a, b)), ""

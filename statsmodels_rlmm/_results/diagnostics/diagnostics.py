@@ -86,7 +86,8 @@ class DiagnosticMethods(BaseResults):
             ``effects`` name the random term; ``group`` is "Residual" for a row and "Design" for a
             design weight. ``label`` is the row's or the level's own, and ``weight`` its weight.
             ``standardized`` is the residual or effect over its standard deviation in the model,
-            or the Mahalanobis length of several correlated effects.
+            or the Mahalanobis length of several correlated effects. A row's is its
+            `resid_normalized`.
         """
         if isinstance(threshold, bool) or not isinstance(threshold, Real) or not 0 < threshold <= 1:
             raise ValueError(f"threshold must be above 0 and at most 1, not {threshold!r}.")

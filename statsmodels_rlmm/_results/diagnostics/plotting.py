@@ -44,7 +44,7 @@ class PlotMethods(BaseResults):
 
         Notes
         -----
-        Residuals are divided by their error standard deviation, ``sqrt(scale / prior weight)``.
+        The residuals are `resid_normalized`: divided by `residual_sd`, and free of correlation.
         Beyond 3000 points, those hidden by others are left out, but never the 100 lowest weights.
         A group with more than four effects shows only the pairs of neighbouring effects.
         """
@@ -110,7 +110,8 @@ class PlotMethods(BaseResults):
             first of these to vary within the groups: a variable with a random slope, time, a
             predictor, a crossed factor, the position of the row in its group.
         group : str, optional
-            A key of `ngroups`. The default is the first with a random slope, or the outermost.
+            A key of `ngroups`. The default is the series of a `corr_formula`, the first with a
+            random slope, or the outermost.
         by : str or array_like, optional
             A column name, or a label for each row, such as the treatment. Each value gets a panel.
         lines : {"observed", "fitted"}, optional

@@ -9,6 +9,7 @@ from typing import Any
 from ..._design import Array
 from ..._inference.component_values import variance_shares
 from ..._postestimation.reference_grid import ReferenceGrid
+from ..._spec.terms.effect_labels import no_random_effects
 from ..._utils.options import check_choice
 from ..base import BaseResults
 from .log_response import LogResponse
@@ -151,6 +152,8 @@ class MarginalMethods(BaseResults):
     @property
     def icc(self) -> float:
         """The random effects' share of the variance that the fixed effects leave unexplained."""
+        if not self._fit.spec.terms:
+            raise AttributeError(no_random_effects("icc") + " corr_params has the correlations.")
         return float(self._variance_shares[1] / self._variance_shares[1:].sum())
 
 

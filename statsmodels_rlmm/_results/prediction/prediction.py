@@ -14,6 +14,7 @@ from statsmodels.regression import linear_model
 from ..._design import Array
 from ..._inference.satterthwaite import ModelDf
 from ..._postestimation.row_prediction import Prediction, coefficient_rows
+from ..._spec.terms.effect_labels import no_random_effects
 from ..._utils.options import check_choice, check_flag, check_fraction
 from ..base import BaseResults
 from .effects_cov import EffectsCovariances
@@ -71,6 +72,7 @@ class PredictionMethods(BaseResults):
         transform: bool = True,
         groups: Any = None,
         exog_re: Any = None,
+        forecast: bool = False,
     ) -> Array | pd.Series:
         """Predict the mean response.
 
@@ -87,6 +89,9 @@ class PredictionMethods(BaseResults):
             A frame's columns are matched by name if they have the coefficients' names.
         groups, exog_re : array_like, optional
             The new rows' groups and random-effect columns, where the model got those as arrays.
+        forecast : bool
+            Under a `corr_formula`: include all random effects, and the part of each row's error
+            that the residuals of its series predict, at the other times that were observed.
 
         Returns
         -------
@@ -108,9 +113,11 @@ class PredictionMethods(BaseResults):
         >>> (results.predict(new, include_re=True) == results.predict(new)).tolist()
         [False, True]
         """
+        include_re = _with_forecast(include_re, forecast)
         prediction = Prediction.of(self._fit, exog, include_re, transform, groups, exog_re)
         if exog_re is not None and not prediction.include_re:
             raise ValueError("exog_re has no effect unless include_re=True.")
+        prediction = prediction.forecast(None) if forecast else prediction
         index = prediction.rows.index
         return prediction.mean if index is None else pd.Series(prediction.mean, index)
 
@@ -124,6 +131,7 @@ class PredictionMethods(BaseResults):
         transform: bool = True,
         groups: Any = None,
         exog_re: Any = None,
+        forecast: bool = False,
     ) -> PredictionResults:
         """Predict the mean response, with confidence and prediction intervals.
 
@@ -146,6 +154,9 @@ class PredictionMethods(BaseResults):
             A frame's columns are matched by name if they have the coefficients' names.
         groups, exog_re : array_like, optional
             The new rows' groups and random-effect columns, where the model got those as arrays.
+        forecast : bool
+            Under a `corr_formula`: include all random effects, and the part of each row's error
+            that the residuals of its series predict, at the other times that were observed.
 
         Returns
         -------
@@ -164,13 +175,19 @@ class PredictionMethods(BaseResults):
         of its prediction error. An unseen group adds its ``z' Sigma z`` to that. The groups that a
         list leaves out add theirs to the prediction interval only.
 
+        A new observation has the sigma of its own row of `sigma_formula`. Without `forecast`, its
+        error counts as independent of those in the data. Close to the observed times of a series
+        with positive correlations, the interval is then wider than it need be.
+
         The covariance of the fixed effects is the results' own, and under `use_t` each row has
         its own degrees of freedom. Prediction intervals describe observations that follow the
         model, not outliers.
         """
         check_choice("method", method, ("calibrated", "robustlmm"))
+        include_re = _with_forecast(include_re, forecast)
         prediction = Prediction.of(self._fit, exog, include_re, transform, groups, exog_re)
-        noise_of = prediction.noise_function(weights)
+        prediction = prediction.forecast(weights) if forecast else prediction
+        noise_of, by_delta = prediction.noise_function(weights)
         noise = noise_of(self.scale, self._fit.covariances)
         variance, df = prediction.mean_variance(self._covariance, self.use_t, method)
         distribution = "t" if self.use_t else "norm"
@@ -179,7 +196,7 @@ class PredictionMethods(BaseResults):
         )
         rule = self._covariance.df if method == "calibrated" and self.use_t else None
         if df is not None and isinstance(rule, ModelDf):
-            results.df_obs = rule.with_residual(variance, df, noise, noise_of)
+            results.df_obs = rule.with_residual(variance, df, noise, noise_of, by_delta)
         return results
 
     def group_coefficients(self, group: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -208,6 +225,8 @@ class PredictionMethods(BaseResults):
         the effects of other grouping factors are left out.
         """
         alpha, groups = check_fraction("alpha", alpha), [t.group for t in self._fit.spec.terms]
+        if not groups:
+            raise ValueError(no_random_effects("group_coefficients"))
         group = groups[0] if group is None else check_choice("group", group, list(self.ranef))
         rows = coefficient_rows(self._whole, group)
         prediction = Prediction(self._fit, rows, [name == group for name in groups])
@@ -228,4 +247,12 @@ class PredictionMethods(BaseResults):
         As in MixedLM, the fixed effects and the variances count as known. For a classical fit
         this is the conditional covariance of the random effects given the data.
         """
-        return EffectsCovariances(self._whole)
+        return EffectsCovariances(self._whole) if self._fit.spec.terms else {}
+
+
+def _with_forecast(include_re: Any, forecast: Any) -> Any:
+    if not check_flag("forecast", forecast):
+        return include_re
+    if not isinstance(include_re, bool | np.bool_):
+        raise ValueError("forecast=True uses all the random effects, so leave out include_re.")
+    return True

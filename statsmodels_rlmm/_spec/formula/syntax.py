@@ -206,6 +206,11 @@ def _read_summand(
         while [m.symbol for m in bracket.inside] == ["("] and _fills(text, bracket):
             bracket = bracket.inside[0]
         has_bar = any(mark.symbol in ("|", "||") for mark in bracket.inside)
+        if has_bar and name in _SERIES and name not in _HOM_BY_DEFAULT:
+            inside = text[bracket.start + 1 : bracket.end - 1].strip().removeprefix("0 + ")
+            argument = f"corr_formula={f'{name}({inside})'!r}"
+            message = f"{name}() is a structure of the errors. Move it to {argument}."
+            raise error_at(message, text, start, end)
         if has_bar and (not name or name in _HOM_BY_DEFAULT):
             return _read_bar(text, name, bracket, text[start:end].strip().lstrip("+ "), doubts)
     _refuse_bars(text, marks)

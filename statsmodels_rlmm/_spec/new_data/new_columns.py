@@ -1,4 +1,4 @@
-"""The random-effect columns of new rows that belong to no particular group."""
+"""What the variances of new rows need: their random-effect columns, strata and series."""
 
 from __future__ import annotations
 
@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..._design import Array
-from ..data.table import Table, is_table
+from ..data.labels import match
+from ..data.table import Table, is_table, take
 from ..formula.expression import Expression
+from ..formula.learning import apply
+from ..residual.labels import ResidualLabels, SeriesLabels
 from ..terms.block_terms import BlockLabels
 from ..terms.coded_components import CodedComponent
 from ..terms.effect_labels import TermLabels
@@ -39,6 +42,33 @@ def new_columns(labels: TermLabels, exog: Any, exog_re: Any, n: int) -> list[Arr
             values = (piece.values(reader.variables, reader.n) for piece in labels.pieces)
             return [reader.spread(each, np.nan) for each in values]
     return None
+
+
+def new_scales(labels: ResidualLabels, exog: Any, n: int) -> Array:
+    """Return the rows of `sigma_formula`, NaN where a variable is missing or a level unseen."""
+    assert labels.basis is not None
+    reader = _reader(list(labels.basis.expressions.values()), exog, n)
+    if reader is None:
+        return np.full((n, len(labels.scale_names)), np.nan)
+    known, matrix = np.ones(reader.n, bool), np.full((reader.n, len(labels.basis.names)), np.nan)
+    for code, levels in labels.basis.levels.items():
+        column = apply(labels.basis.expressions[code], reader.variables, reader.n, True).data
+        known &= match(levels, column) >= 0
+    if len(rows := np.flatnonzero(known)):
+        variables = {name: take(values, rows) for name, values in reader.variables.items()}
+        matrix[rows] = labels.basis.matrix(variables, len(rows))
+    return reader.spread(matrix[:, labels.picks], np.nan)
+
+
+def new_series(labels: SeriesLabels, exog: Any, n: int) -> tuple[Array, Array]:
+    """Return each row's series and time. The series is -1 if it is unseen, or either is missing."""
+    grouping, clock = labels.grouping, labels.clock
+    reader = Reader(_table(exog, n), [clock.expression, *filter(None, grouping.sources)], {})
+    if not reader.n:
+        return np.full(n, -1), np.zeros(n)
+    times = clock.times(apply(clock.expression, reader.variables, reader.n, as_labels=True).data)
+    codes = reader.locate(grouping, None) if grouping.name else np.zeros(reader.n, np.intp)
+    return reader.spread(codes, -1), reader.spread(times, 0)
 
 
 def _reader(expressions: list[Expression], exog: Any, n: int) -> Reader | None:

@@ -49,6 +49,18 @@ class BlockLabels:
     def block_levels(self) -> Array:
         return np.tile(np.arange(self.grouping.n_levels), len(self.effects) if self.pooled else 1)
 
+    @property
+    def residual_advice(self) -> str:
+        """What to write if each effect has one row; nothing unless the term has a factor."""
+        if self.basis is None or not self.basis.levels:
+            return ""
+        time = self.basis.expressions[next(iter(self.basis.levels))]
+        name = time.name if time.name.isidentifier() else time.code
+        argument = f"corr_formula={f'{self.structure}({name} | {self.group})'!r}"
+        if self.structure == "diag":
+            argument = f"sigma_formula={f'C({name})'!r}"
+        return f" With one row an occasion, model the errors in place of this term: {argument}."
+
     def by_level(self, values: Array) -> Array:
         """Arrange an (n_blocks, dim) array as (levels, effects)."""
         return values.reshape(len(self.effects), -1).T if self.pooled else values
@@ -59,7 +71,8 @@ def check_width(text: str, width: int) -> None:
         raise ValueError(
             f"{text} has {width} random effects per group; the limit is {limits.MAX_BLOCK_DIM}. "
             "For a factor f with many levels within groups g, write (1 | g) + (1 | g:f), or "
-            "vc_formula={'f': '0 + C(f)'}. If f should be a number, check its type."
+            "vc_formula={'f': '0 + C(f)'}. If f should be a number, check its type. If "
+            "f is time, with one row an occasion, write corr_formula='ar1(f | g)' instead."
         )
 
 

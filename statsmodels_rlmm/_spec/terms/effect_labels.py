@@ -187,6 +187,10 @@ class EffectLabels:
         return positions[order], codes[order], pd.Index(distinct), bounds
 
 
+def no_random_effects(what: str) -> str:
+    return f"{what} needs random effects, and this model has none."
+
+
 def _effects(labels: TermLabels) -> tuple[str, ...]:
     return labels.effects if isinstance(labels, BlockLabels) else labels.columns
 

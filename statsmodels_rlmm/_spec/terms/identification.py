@@ -64,6 +64,7 @@ def _check_grouping(grouping: Grouping, members: list[tuple[Term, BlockLabels]])
             f"The data cannot identify the covariance of {subject}: without replication within "
             "groups it is confounded with the residual variance. Use fewer random effects, such "
             "as an intercept alone, or data with repeated rows for each effect."
+            + next(filter(None, (labels.residual_advice for _, labels in members)), "")
         )
     if redundant:
         problem = (
