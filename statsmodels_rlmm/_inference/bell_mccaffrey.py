@@ -208,6 +208,8 @@ def _root_rule(low: float, high: float, accuracy: float) -> tuple[Array, Array]:
 def _random_columns(effects: EffectsJacobian, curvature: PositiveCurvature) -> sparse.csr_array:
     """Return Z for scaled rows and for effects of unit prior precision."""
     layout, entries = effects.problem.layout, []
+    if not layout.n_random:  # a column of zeros, since sparse solvers take no empty matrix
+        return sparse.csr_array((layout.nobs, 1))
     for j, factor in enumerate(effects.problem.by_part(effects.factors)):
         values = blocks.product(factor[..., None], curvature.penalty(j, -0.5))
         place = layout.positions[j]
