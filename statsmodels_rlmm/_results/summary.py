@@ -45,7 +45,7 @@ def summarise(
     summary.add_df(_coefficients(results, xname or results.model.exog_names, alpha), align="l.")
     summary.add_df(_variances(results, xname_re), index=False, align="ll..l")
     if fit.residual.size:
-        summary.add_df(_residual_model(results._fit, alpha), index=False, align="ll.")
+        summary.add_df(_residual_model(results._fit, alpha), index=False, align="ll...")
     if not fit.method.classical:
         columns = ["Weights of", "Count", "Below 1", "Below 0.5", "Lowest"]
         summary.add_df(
@@ -190,9 +190,9 @@ def _residual_model(fit: Fit, alpha: float) -> pd.DataFrame:
     kinds = {"Ratio of Std.Dev.": labels.scale_names, "Correlation": labels.correlation_names}
     rows = [("" if i else kind, name) for kind, own in kinds.items() for i, name in enumerate(own)]
     table = pd.DataFrame(rows, columns=["Residual", "Parameter"])
-    values = residual_values(fit.residual), *residual_intervals(fit, alpha).T
-    heads = "Estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-    return table.assign(**{head: decimals(own) for head, own in zip(heads, values, strict=True)})
+    cells = decimals(np.append(residual_values(fit.residual), residual_intervals(fit, alpha).T))
+    table[["Estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = np.reshape(cells, (3, -1)).T
+    return table
 
 
 def _residual_notes(fit: Fit) -> list[str]:

@@ -48,7 +48,7 @@ from .._spec.formula.expression import Expression
 from .._spec.formula.namespace import Reference
 from .._spec.model_data import DATA_CLASSES, ArrayData, model_data
 from .._spec.residual.clock import Clock
-from .._spec.residual.labels import ResidualLabels, SeriesLabels
+from .._spec.residual.names import ResidualLabels, SeriesLabels
 from .._spec.specification import Specification
 from .._spec.terms.basis import Basis, Coding
 from .._spec.terms.block_terms import BlockLabels

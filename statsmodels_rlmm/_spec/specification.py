@@ -16,7 +16,7 @@ from .data.table import Table, take
 from .data.values import as_column, missing_rows, plain, response
 from .formula.expression import Expression
 from .new_data.new_rows import NewRows, new_rows
-from .residual.labels import ResidualLabels
+from .residual.names import ResidualLabels
 from .terms.basis import Basis
 from .terms.effect_labels import EffectLabels, TermLabels
 from .terms.fixed import Fixed

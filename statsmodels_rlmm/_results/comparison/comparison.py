@@ -12,7 +12,7 @@ from ..._design import Array
 from ..._utils.messages import listing
 from ..._utils.options import check_choice, check_count, check_flag, check_fraction, check_keywords
 from ..export import ExportedFrame, has_formulas
-from .compared_fits import SIGMA, Column, distinct, read_columns
+from .compared_fits import Column, components_frame, distinct, read_columns
 from .comparison_table import ComparisonTable, column_heads
 from .difference_test import difference_table
 from .factor_levels import by_level, coefficients_of
@@ -101,7 +101,9 @@ class Comparison:
         if labels is not None:
             if not isinstance(labels, Mapping):
                 raise TypeError("labels must be a dict from a row's name to the text to print.")
-            check_keywords("labels", labels, [*self._table().frame().index, *coefficients])
+            check_keywords(
+                "labels", labels, [*self._table().frame().index, *self.sd_corr.index, *coefficients]
+            )
             self._row_labels = {name: str(text) for name, text in labels.items()}
 
     @property
@@ -122,8 +124,7 @@ class Comparison:
     @property
     def sd_corr(self) -> pd.DataFrame:
         """The standard deviations and correlations of the random effects, and last sigma."""
-        frame = pd.DataFrame([column.components for column in self._columns], self._labels).T
-        return self._labelled(frame.loc[sorted(frame.index, key=lambda name: name == SIGMA)])
+        return self._labelled(components_frame((c.components for c in self._columns), self._labels))
 
     def summary_frame(self, formatted: bool = False) -> pd.DataFrame:
         """Return the table as a frame.
@@ -270,7 +271,7 @@ class Comparison:
         return ExportedFrame(frame) if has_formulas(frame) else frame
 
     def _table(self) -> ComparisonTable:
-        frames = self.params, self.bse, self.pvalues if self._stars else None, self.sd_corr
+        frames = self.params, self.bse, self.pvalues if self._stars else None
         options = self._dropped, self._stars, self._digits, self._row_labels
         return ComparisonTable(self._columns, *frames, *options)
 

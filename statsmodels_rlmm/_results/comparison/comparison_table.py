@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..._fit.error_check import error_notes
-from ..._spec.residual.labels import ResidualLabels
+from ..._spec.residual.names import ResidualLabels
 from ..render import Summary, decimals, number
 from ..summary import OWN_NORMS
 from .compared_fits import Column, components_frame
@@ -55,7 +55,6 @@ class ComparisonTable:
     params: pd.DataFrame
     bse: pd.DataFrame
     pvalues: pd.DataFrame | None
-    sd_corr: pd.DataFrame
     dropped: Mapping[str, Sequence[str]]  # the coefficients left out for each name in `drop`
     stars: Sequence[float]
     digits: int | None

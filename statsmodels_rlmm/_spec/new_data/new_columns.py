@@ -11,7 +11,7 @@ from ..data.labels import match
 from ..data.table import Table, is_table, take
 from ..formula.expression import Expression
 from ..formula.learning import apply
-from ..residual.labels import ResidualLabels, SeriesLabels
+from ..residual.names import ResidualLabels, SeriesLabels
 from ..terms.block_terms import BlockLabels
 from ..terms.coded_components import CodedComponent
 from ..terms.effect_labels import TermLabels

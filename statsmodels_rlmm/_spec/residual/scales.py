@@ -15,7 +15,7 @@ from ..formula.expression import Value
 from ..terms.basis import Basis, Evaluated, learn_levels
 from ..terms.groupings import Grouping
 from ..terms.rank import independent_columns
-from .labels import SeriesLabels
+from .names import SeriesLabels
 
 
 def scale_columns(

@@ -24,10 +24,10 @@ from ..formula.hints import unquoted_column
 from ..formula.learning import learn
 from ..formula.other_rows import needs_order
 from ..formula.syntax import Bar, parse_formula, parse_series, parse_terms
-from ..residual.identification import check_series
-from ..residual.labels import ResidualLabels
+from ..residual.conflicts import check_series
+from ..residual.names import ResidualLabels
 from ..residual.scales import scale_columns
-from ..residual.series import build_series
+from ..residual.serial import build_series
 from ..specification import Specification
 from ..terms.basis import Basis, Evaluated
 from ..terms.block_terms import BlockLabels, block_terms, check_width

@@ -10,7 +10,7 @@ from ..._design.series import Series
 from ..._solver.ordering import parents
 from ..terms.effect_labels import TermLabels
 from ..terms.identification import GENERIC_CORRELATION, directions
-from .labels import SeriesLabels
+from .names import SeriesLabels
 
 _TOLERANCE = 1e-9
 # Duplication is a matter of form, so it shows in the first rows of a few series.

@@ -17,7 +17,7 @@ from ..formula.expression import Expression, Value
 from ..formula.syntax import SeriesTerm
 from ..terms.groupings import Grouping
 from .clock import Clock
-from .labels import SeriesLabels
+from .names import SeriesLabels
 
 _BY_VISIT = {"cs": CompoundSymmetry, "toep": Toeplitz, "us": Pairwise}
 
