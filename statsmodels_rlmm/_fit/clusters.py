@@ -46,12 +46,22 @@ def find_clusters(spec: Specification, groups: Any, what: str = "groups") -> lis
     else:
         names = [spec.top_cluster] if spec.top_cluster else spec.groupings
         ways = [_one_way(spec, name, what) for name in names]
+        if series := spec.residual.series:
+            ways.append(
+                Clusters(series.grouping.name, series.grouping.codes, series.grouping.levels)
+            )
         if not outermost([way.codes for way in ways]):
             codings = design_clusterings(spec.design)
             ways = [Clusters("cluster", codes, pd.RangeIndex(codes.max() + 1)) for codes in codings]
     if not (chosen := outermost([way.codes for way in ways])):
         raise ValueError(f"{what} ({ways[0].name!r}) has one level only; at least two are needed.")
     return [ways[j] for j in chosen]
+
+
+def has_top_cluster(spec: Specification) -> bool:
+    """Say whether one clustering holds all the dependence. Without terms, it is series or rows."""
+    series = spec.residual.series
+    return bool(spec.top_cluster) if spec.terms else not series or series.grouping.n_levels > 1
 
 
 def one_clustering(spec: Specification, groups: Any, what: str, purpose: str) -> Clusters:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._design import Array
-from .._inference.component_values import component_slopes, component_values
+from .._inference.component_values import component_errors, component_values
 from .._inference.residual_limits import residual_errors, residual_limits, residual_values
 from .._spec.specification import Specification
 from .record import Fit
@@ -81,8 +81,7 @@ def component_table(fit: Fit, std_err: bool, compact: bool = False) -> pd.DataFr
     covariances, others = component_values(fit.estimates.sigma, fit.estimates.factors)
     table["cov"], table["sd_corr"] = covariances, others
     if std_err:
-        slopes = component_slopes(fit)
-        errors = np.sqrt(np.abs(np.einsum("aij,ab,bij->ij", slopes, fit.variance_cov, slopes)))
+        errors = component_errors(fit)
         errors[:, covariances == 0] = np.nan
         errors[1, (table["name2"] != "").to_numpy() & (np.abs(others) > 1 - 1e-12)] = np.nan
         table["cov_se"], table["sd_corr_se"] = errors

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from .._design import Array, Design
+from .._estimator.residual_model.equation import variance_ratios
+from .._problem import Problem
 from .solution import Solution
 
 
@@ -34,12 +37,28 @@ def component_values(sigma: Array | float, factors: Sequence[Array]) -> tuple[Ar
 
 def component_slopes(fit: Solution) -> Array:
     """Differentiate `component_values` in the Jacobian's parameters: (parameters, 2, rows)."""
+    return fit.jacobian.derivative(partial(_in_user_units, problem=fit.problem))
 
-    def values(sigma: float, factors: list[Array]) -> Array:
-        pairs = zip(fit.problem.terms, factors, strict=True)
-        return np.array(component_values(sigma, [term.transform @ u for term, u in pairs]))
 
-    return fit.jacobian.derivative(values)
+def component_errors(fit: Solution) -> Array:
+    """Return the (2, rows) standard errors of `component_values`.
+
+    They are from the sandwich, but with a residual model from the information.
+    """
+    if fit.estimates.phi is None:
+        slopes = component_slopes(fit)
+        return np.sqrt(np.abs(np.einsum("aij,ab,bij->ij", slopes, fit.variance_cov, slopes)))
+
+    def values(sigma: float, factors: list[Array], problem: Problem = fit.problem) -> Array:
+        return _in_user_units(sigma, factors, problem)
+
+    slopes = fit.df_information.differences(values)[0]
+    return np.sqrt(np.square(slopes).sum(0) * variance_ratios(fit.method.norms)[0])
+
+
+def _in_user_units(sigma: float, factors: list[Array], problem: Problem) -> Array:
+    pairs = zip(problem.terms, factors, strict=True)
+    return np.array(component_values(sigma, [term.transform @ u for term, u in pairs]))
 
 
 def is_correlation(factors: Sequence[Array]) -> Array:

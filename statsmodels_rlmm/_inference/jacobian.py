@@ -51,6 +51,13 @@ class Jacobian:
     """
 
     def __init__(self, effects: EffectsJacobian, lineariser: Lineariser) -> None:
+        if effects.problem.design.residual.size:
+            raise ValueError(
+                "This needs robustlmm's Jacobian of the estimating equations, which leaves out the "
+                "parameters of sigma_formula and corr_formula. With those, use "
+                "df_method='satterthwaite' for tests, and get_influence(groups=True).summary_frame() "
+                "or the bootstrap to see what the estimates depend on."
+            )
         self.effects, self.lineariser = effects, lineariser
         self.problem, self.method = effects.problem, effects.method
         self._terms = list(zip(effects.parametrisations, effects.coordinates, strict=True))

@@ -154,7 +154,8 @@ class FitMethods(Model):
             "robust" if start_params is None and setting == "RSEhb" else start_params
         )
         sandwich = choose_sandwich(spec, cov_type, cov_kwds)
-        df_method, use_t = choose_df(df_method, use_t, method, sandwich is not None)
+        df_of = "DASscore" if spec.design.residual.size else method  # robustlmm's df have no phi
+        df_method, use_t = choose_df(df_method, use_t, df_of, sandwich is not None)
         rng = check_rng(0 if rng is None else rng)
         weights = read_design_weights(spec, design_weights, rng)
         solver = check_choice("solver", solver, SOLVERS)

@@ -65,6 +65,12 @@ def mixedlm_derivatives(results: Any, scale: str = "variance") -> MixedLMDerivat
             "results.model.fit_classical(), or use the robust fit's get_robustcov_results() and "
             "variance_components(std_err=True)."
         )
+    if fit.estimates.phi is not None:
+        raise ValueError(
+            "These derivatives are for independent errors of one variance, and leave out the "
+            "parameters of sigma_formula and corr_formula. Use the fit's get_robustcov_results() "
+            "and variance_components(std_err=True)."
+        )
     if not fit.estimates.converged:
         warn(
             "The fit did not converge, so its scores need not sum to zero and the covariances "

@@ -30,6 +30,7 @@ from ..._utils.threads import share, together
 from ..equations import TermEquation
 from ..method import Method
 from .block_ratios import BlockMoments
+from .scalar_tau import blended
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,10 +183,18 @@ class Lineariser:
             variance = 1 - 2 * self._lambda * leverage + spread
             if not (norms.e.is_linear and norms.sigma_e.is_linear):
                 variance = self._row_variance(variance, leverage, spread)
+                if self._has_blended_tau:
+                    variance = blended(norms.e, norms.sigma_e, variance, self._lambda * leverage)
             np.sqrt(np.maximum(variance, 1e-14), out=tau[rows])
 
         share(fill, blocks.chunks(len(tau), 2))
         return tau
+
+    @property
+    def _has_blended_tau(self) -> bool:
+        """Whether rows of high leverage are usual. Elsewhere the published tau is as good."""
+        problem = self.problem
+        return bool(problem.design.residual.size) or (self.method.has_scores and problem.saturated)
 
     def _row_variance(self, variance: Array, leverage: Array, spread: Array) -> Array:
         """Return ``tau**2``, given each residual's variance ``1 - 2 lambda a + v``, a and v."""

@@ -15,7 +15,7 @@ from ..equations import ScoreEquation
 from ..method import Method
 from .block_ratios import BlockCalibrator, BlockMoments
 from .linearisation import Calibration, Linearised, Lineariser
-from .scalar_tau import blended, scalar_tau
+from .scalar_tau import scalar_tau
 
 _LEAST_VARIANCE = 0.01  # DASvar's approximation can be negative for a row of high leverage
 _NEUTRAL_VARIANCE = 4  # times the sampling variance: where DAStau chooses the blocks to solve
@@ -45,15 +45,7 @@ class DAStau(Lineariser):
         variance *= ratio(
             leverage, others, self._tabulated or self.problem.layout.nobs > len(leverage)
         )
-        if self._has_blended_tau:
-            variance = blended(norms.e, norms.sigma_e, variance, self._lambda * leverage)
         return np.minimum(variance, 1)
-
-    @property
-    def _has_blended_tau(self) -> bool:
-        """Whether rows of high leverage are usual. Elsewhere the published tau is as good."""
-        problem = self.problem
-        return bool(problem.design.residual.size) or (self.method.has_scores and problem.saturated)
 
     def _block_ratio(self, linearised: Linearised, index: int, tol: float) -> Array | None:
         norms, moments = self.method.norms, linearised.terms[index]

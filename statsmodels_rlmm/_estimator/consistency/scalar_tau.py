@@ -83,9 +83,9 @@ scalar_tau = lru_cache(maxsize=16)(ScalarTau)
 
 
 def blended(effect: Kernel, scale: Kernel, variance: Array, leverage: Array) -> Array:
-    """Mend DAStau's ``tau**2``, the `variance`, for the rows of a high classical leverage.
+    """Mend the linearised ``tau**2``, the `variance`, for the rows of a high classical leverage.
 
-    As that goes to 1 a residual vanishes but DAStau's tau does not, so sigma would collapse.
+    As that goes to 1 a residual vanishes but that tau does not, so sigma would collapse.
     """
     high = np.flatnonzero(leverage > _BLEND[0])
     own = np.minimum(leverage[high], 1)

@@ -13,6 +13,7 @@ from ..._design import Array
 from ..._estimator.rejection.absent import rows_of
 from ..._fit.clusters import one_clustering
 from ..._fit.record import Fit
+from ..._inference.cluster_sums import is_nested
 from ..._inference.deletion_measures import ClusterDeletion, RowDeletion
 from ..._spec.terms.block_terms import BlockLabels
 from ..base import BaseResults
@@ -29,7 +30,8 @@ class DiagnosticMethods(BaseResults):
         ----------
         groups : bool, str or array_like, optional
             True for the top cluster, the name of a grouping factor or a column, or cluster
-            labels. The default is to measure rows.
+            labels. The default is to measure rows. With `corr_formula`, the clusters must hold
+            whole series.
 
         Returns
         -------
@@ -51,10 +53,22 @@ class DiagnosticMethods(BaseResults):
         'General Motors'
         """
         spec = self._whole.spec
+        series = spec.residual.series
         if groups is None or groups is False or groups is np.False_:
+            if series:
+                raise ValueError(
+                    f"With corr_formula={series.text!r}, deleting a row also changes what its "
+                    "neighbours are predicted from, which these measures cannot follow. Pass "
+                    "groups=True to delete whole series, or see outliers() for single rows."
+                )
             return RobustMixedLMInfluence(self._whole, self._row_deletion, spec.row_labels)
         top = groups is True or groups is np.True_
         clusters = one_clustering(spec, None if top else groups, "groups", "Influence")
+        if series and not is_nested(series.grouping.codes, clusters.codes):
+            raise ValueError(
+                f"groups ({clusters.name!r}) cuts through the series of {series.text!r}, which can "
+                "only be deleted whole. Pass groups=True."
+            )
         deletion = ClusterDeletion(self._row_deletion, clusters.codes)
         return RobustMixedLMInfluence(self._whole, deletion, clusters.labels.rename(clusters.name))
 

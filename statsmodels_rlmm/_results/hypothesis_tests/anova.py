@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._fit.components import component_names
+from ..._fit.components import component_names, residual_names
 from ..._fit.foreign import as_fit
 from ..._fit.record import Fit
 from ..._utils.options import check_choice, check_count
-from ..._variance_tests.nesting import RandomPart, fixed_within
+from ..._variance_tests.nesting import RandomPart, errors_within, fixed_within, terms_within_errors
 from . import wald
 from .anova_table import AnovaTable
 from .ratios import nested_ratio
@@ -105,10 +105,12 @@ def anova(
     df = _size(two, outer) - _size(one, inner)
     if df < 0:
         one, two, inner, outer, large, df = two, one, outer, inner, small, -df
-    _require_nested(one, two, inner, outer, test)
+    if not _have_same_errors(one, two):
+        inner = inner.without(*terms_within_errors(one.design, two.design.residual))
+    _require_nested(one, two, inner, outer, test, df)
     if test == "wald":
         return wald.nested(large, one, two)
-    name = _added_names(one, two, df, (inner, outer))
+    name = _added_names(one, two, df)
     if test == "lr":
         return nested_ratio(one, two, (inner, outer), name, df)
     count = _NSIM[test] if nsim is None else check_count("nsim", nsim)
@@ -120,26 +122,49 @@ def anova(
 
 
 def _size(fit: Fit, random: RandomPart) -> int:
-    return len(fit.estimates.fixed) + random.size
+    return len(fit.estimates.fixed) + random.size + fit.design.residual.size
 
 
-def _added_names(small: Fit, large: Fit, df: int, parts: tuple[RandomPart, RandomPart]) -> str:
-    if parts[0].size == parts[1].size:
+def _have_same_errors(one: Fit, two: Fit) -> bool:
+    first, second = one.design.residual, two.design.residual
+    return first.size == second.size and errors_within(first, second)
+
+
+def _added_names(small: Fit, large: Fit, df: int) -> str:
+    if df == len(large.estimates.fixed) - len(small.estimates.fixed):
         return wald.added_effects(small, large)[0]
-    old, new = (fit.spec.exog_names + component_names(fit.spec) for fit in (small, large))
+    old, new = (
+        s.exog_names + component_names(s) + residual_names(s) for s in (small.spec, large.spec)
+    )
     added = [name for name in new if name not in old]
     return ", ".join(added) if len(added) == df else "large vs small"
 
 
 def _require_nested(
-    small: Fit, large: Fit, inner: RandomPart, outer: RandomPart, test: str
+    small: Fit, large: Fit, inner: RandomPart, outer: RandomPart, test: str, df: int
 ) -> None:
     if not fixed_within(small.problem, large.problem):
         raise ValueError(
             "The models are not nested: the larger one cannot reproduce the fixed effects of the "
             "smaller."
         )
-    if inner.equals(outer):
+    if not _have_same_errors(small, large):
+        if test != "lr":
+            raise ValueError(
+                f"The models differ in sigma_formula or corr_formula, which test={test!r} cannot "
+                "compare. Use test='lr' for classical fits, or read the intervals of "
+                "large.conf_int_variances()."
+            )
+        if not (
+            errors_within(small.design.residual, large.design.residual) and inner.within(outer)
+        ):
+            raise ValueError(
+                "The models are not nested: the covariance of the smaller one is no special case "
+                "of the larger one's. Compare their AIC."
+            )
+        if not df:
+            raise ValueError("The two fits are of the same model, so there is nothing to test.")
+    elif inner.equals(outer):
         if len(small.estimates.fixed) == len(large.estimates.fixed):
             raise ValueError("The two fits are of the same model, so there is nothing to test.")
         if test in _NSIM:

@@ -44,6 +44,8 @@ def nested_ratio(
         notes.append(f"REML fits were refitted by ML, because {reason}.")
     statistic = _ratio(_maximum(small, reml), _maximum(large, reml), name)
     boundary = parts[0].boundary_size(parts[1])
+    if (series := large.design.residual.series) and not small.design.residual.series:
+        boundary += series.correlation.bounds[0] == 0  # rho cannot be negative at uneven times
     if boundary:
         notes.append(f"On the boundary, the null distribution is {_mixture(df, boundary)}.")
     table = AnovaTable([[statistic, df, mixture_pvalue(statistic, df, boundary)]], [name], _COLUMNS)

@@ -11,13 +11,19 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._design import Array
 from ..._estimator.method import Method
-from ..._fit.clusters import Clusters, no_clusters, one_clustering, warn_of_wild_clusters
-from ..._fit.components import component_names
+from ..._fit.clusters import (
+    Clusters,
+    has_top_cluster,
+    no_clusters,
+    one_clustering,
+    warn_of_wild_clusters,
+)
+from ..._fit.components import component_names, residual_names
 from ..._fit.foreign import as_fit
 from ..._fit.record import Fit
 from ..._resampling.intervals import Jackknife
 from ..._resampling.outcomes import Outcome, Outcomes
-from ..._resampling.refits import Generators, Refitter, parameters
+from ..._resampling.refits import Generators, Refitter, all_parameters
 from ..._resampling.schemes import MULTIPLIERS, Parametric, Scheme, Wild, draw_responses
 from ..._utils.messages import warn
 from ..._utils.options import check_choice, check_count
@@ -138,7 +144,7 @@ def bootstrap(
     refits = replicate(task, nsim, rng=rng, n_jobs=n_jobs, batch=batch, progress=progress)
 
     spec, own = fit.spec, fit.estimates
-    names = spec.exog_names + component_names(spec)
+    names = spec.exog_names + component_names(spec) + residual_names(spec)
     outcomes = Outcomes.collect(refits, len(names))
     outcomes.warn_of_loss()
     plan = Plan(
@@ -152,7 +158,7 @@ def bootstrap(
         if clusters
         else no_clusters(spec, "BCa's jackknife", "method='percentile'"),
     )
-    estimates = pd.Series(parameters(own.fixed, own.sigma, own.factors), names, name="estimate")
+    estimates = pd.Series(all_parameters(spec.design, own), names, name="estimate")
     return BootstrapResults(estimates, outcomes, plan)
 
 
@@ -170,7 +176,7 @@ def _scheme(fit: Fit, kind: str, cluster: Any, multipliers: str) -> tuple[Scheme
     if kind == "parametric" and multipliers != "mammen":
         raise ValueError("multipliers has no effect unless kind='wild'.")
     clusters = None
-    if cluster is not None or fit.spec.top_cluster:
+    if cluster is not None or has_top_cluster(fit.spec):
         clusters = one_clustering(fit.whole.spec, cluster, "cluster", "The bootstrap")
         clusters = clusters.take(fit.kept_rows) if fit.source else clusters
     warn_if_unconverged(fit)
