@@ -55,8 +55,8 @@ class Jacobian:
             raise ValueError(
                 "This needs robustlmm's Jacobian of the estimating equations, which leaves out the "
                 "parameters of sigma_formula and corr_formula. With those, use "
-                "df_method='satterthwaite' for tests, and get_influence(groups=True).summary_frame() "
-                "or the bootstrap to see what the estimates depend on."
+                "df_method='satterthwaite' for tests, and the bootstrap or the deletion measures "
+                "of get_influence(groups=True) to see what the estimates depend on."
             )
         self.effects, self.lineariser = effects, lineariser
         self.problem, self.method = effects.problem, effects.method

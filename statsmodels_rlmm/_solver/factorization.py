@@ -49,7 +49,7 @@ class Factorization:
         if penalties is None:
             penalties = [blocks.identity(dim) for dim in layout.dims]
         self.layout, self.gram, self.factors, self.penalties = layout, gram, factors, penalties
-        self.batch = np.broadcast_shapes(*(factor.shape[:-2] for factor in factors))
+        self.batch = np.broadcast_shapes(*(each.shape[:-2] for each in (gram.core, *factors)))
         self.dtype = np.result_type(gram.core, *factors, *penalties)
         core = np.empty((*self.batch, *gram.core.shape[-2:]), self.dtype)
         core[...] = gram.core
