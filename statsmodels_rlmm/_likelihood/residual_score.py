@@ -81,7 +81,9 @@ class Hat:
 
     def score(self, diagonal: Array, values: Array) -> Array:
         """Return the gradient with `diagonal` for ``e**2 - S_tt``, and elsewhere `values` for e."""
-        pairs = chain([(values[None],) * 2, self.random], ((rows, rows) for rows in self.fixed()))
+        pairs = chain(
+            [(np.atleast_2d(values),) * 2, self.random], ((rows, rows) for rows in self.fixed())
+        )
         products = ((self.weighted(left), self.weighted(right)) for left, right in pairs)
         return self.problem.design.residual.contract(self.weighted(diagonal), products)
 

@@ -126,7 +126,7 @@ def table(tables: Sequence[Cells], title: str, notes: Sequence[str], label: str)
     for number, page in enumerate(pages):
         caption = rf"\caption{{{_escape(title)}}}" + (rf"\label{{{label}}}" if label else "")
         if number:
-            caption = r"\centerline{\tablename~\thetable{} (continued)}\medskip"
+            caption = r"\centerline{\tablename~\thetable{} (continued)}"
         body = "\n\n\\medskip\n".join(page)
         floats += [
             r"\begin{table}",
