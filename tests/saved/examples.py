@@ -168,6 +168,33 @@ def newer_examples():
     }
 
 
+def residual_examples():
+    """Return fits with a residual model, which came with format 3."""
+    data = load("sleepstudy").query("Days % 3 == 0")
+    data = data.assign(late=data["Days"] > 4, date=pd.to_datetime(data["Days"], unit="D"))
+
+    def model(corr, random="", **options):
+        return rlmm(f"Reaction ~ Days {random}", data, corr_formula=corr, **options)
+
+    bare = model("us(Days | Subject)").fit_classical(df_method="kenward-roger")
+    bare.remove_data()
+    dated = model("ar1(date | Subject)", "+ (1 | Subject)", sigma_formula="late")
+    return {
+        "residual_ar1": dated.fit(use_t=True),
+        "residual_cs": model("cs(Days | Subject)").fit(),
+        "residual_toep": model("toep(Days | Subject)").fit_classical(),
+        "residual_without_data": bare,
+    }
+
+
+def _residual_numbers(fit):
+    new = pd.DataFrame({"Days": [3, 9], "Subject": [308, 999], "late": [False, True]})
+    new["date"] = pd.to_datetime(new["Days"], unit="D")
+    intervals = fit.get_prediction(new, forecast=fit.model.endog is not None).summary_frame()
+    limits = fit.summary().tables[3].iloc[:, 2:]
+    return [fit.conf_int(), fit.sigma_params, fit.corr_params, intervals, limits]
+
+
 def _labelled_numbers(fit):
     (column,) = fit.ngroups
     new = labelled()
@@ -179,6 +206,7 @@ def _labelled_numbers(fit):
 READERS = {
     "tests": lambda fit: [fit.f_test("Intercept = 250, Days = 9").pvalue],
     "dummies": lambda model: [model.predict(np.arange(model.k_fe))[::500]],
+    "residual": _residual_numbers,
     "labels": _labelled_numbers,
     "covariances": lambda each: [next(iter(each.values()))],
     "hausman": lambda test: [test.statistic, test.pvalue],
@@ -240,7 +268,7 @@ def check(name, saved, expected):
 
 if __name__ == "__main__":
     if sys.argv[1] == "write":
-        write(sys.argv[2], examples() | more_examples() | newer_examples())
+        write(sys.argv[2], examples() | more_examples() | newer_examples() | residual_examples())
     else:
         for name, entry in read(sys.argv[2]).items():
             check(name, *entry)

@@ -16,13 +16,22 @@ import statsmodels_rlmm
 from statsmodels_rlmm import _saved, norms
 from statsmodels_rlmm._saved import records
 
-from .examples import check, examples, more_examples, newer_examples, numbers, read
+from .examples import (
+    check,
+    examples,
+    more_examples,
+    newer_examples,
+    numbers,
+    read,
+    residual_examples,
+)
 
 HERE = Path(__file__).parent
 RELEASED = read(HERE / "format_1.xz") | {
     name: ((HERE / "format_1" / f"{name}.pickle").read_bytes(), expected)
     for name, expected in json.loads((HERE / "format_1" / "expected.json").read_text()).items()
 }
+SECOND = read(HERE / "format_2.xz")
 LATEST = read(HERE / f"format_{_saved.VERSION}.xz")
 needs_the_releases_versions = pytest.mark.skipif(
     int(np.__version__.partition(".")[0]) < 2 or int(pd.__version__.partition(".")[0]) < 3,
@@ -36,7 +45,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions
 def fresh():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return examples() | more_examples() | newer_examples()
+        return examples() | more_examples() | newer_examples() | residual_examples()
 
 
 def state_of(saved):
@@ -84,8 +93,13 @@ def test_old_module_is_found_by_a_new_process():
     assert int(subprocess.check_output(command, input=saved, cwd=HERE.parents[1])) == 40
 
 
-@pytest.mark.parametrize("name", LATEST)
+@pytest.mark.parametrize("name", SECOND)
 def test_objects_of_format_2(name):
+    check(name, *SECOND[name])
+
+
+@pytest.mark.parametrize("name", LATEST)
+def test_objects_of_the_latest_format(name):
     """The newest NumPy and pandas wrote them, and CI reads them with the lowest too."""
     check(name, *LATEST[name])
 
