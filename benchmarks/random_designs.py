@@ -1,6 +1,6 @@
 """Fit seeded random ordinary designs, and count how each fit ends.
 
-    python benchmarks/random_designs.py [--count N] [--first SEED] [--method NAME] [--variances]
+    python benchmarks/random_designs.py [--count N] [--first SEED] [--method NAME] [--residual]
 
 A design has 5 to 100 unbalanced groups, variances from 0 up, and errors that may be skewed, heavy
 tailed or rounded. Each must end in a converged fit or in an error that names the true cause. Its
@@ -19,6 +19,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._utils.parallel import run_batches
@@ -97,7 +98,37 @@ def short_subgroups(seed):
     return f"y ~ x + t + {random}", data[rng.random(n) >= rng.choice([0, 0.2])]
 
 
-def model_of(seed, method):
+def with_residual_model(seed):
+    """Return a model of 5 to 100 series with missing visits, whose structure need not be right."""
+    rng = np.random.default_rng(seed)
+    structure = rng.choice(["ar1", "cs", "toep", "us", ""], p=[0.45, 0.1, 0.1, 0.15, 0.2])
+    is_long = structure in ("ar1", "")
+    groups = int(np.exp(rng.uniform(np.log(5 if is_long else 15), np.log(101))))
+    visits = int(np.exp(rng.uniform(np.log(3), np.log(30 if is_long else 7))))
+    g, visit = np.indices((groups, visits)).reshape(2, -1)
+    rho = rng.choice([0, rng.uniform(-0.6, 0.95), 0.99, 1], p=[0.15, 0.7, 0.1, 0.05])
+    errors = ERRORS[rng.integers(len(ERRORS))](rng, len(g)).reshape(groups, visits)
+    errors = signal.lfilter([1], [1, -rho], errors).ravel()
+    x, arm = rng.normal(size=len(g)), g % 2
+    errors *= np.exp(rng.normal(0, 0.4, 3) @ [arm, x, visit / visits])
+    random = rng.choice(["", " + (1|g)", " + (t|g)"], p=[0.4, 0.5, 0.1] if is_long else [1, 0, 0])
+    effects = rng.choice([0, 0.3, 1, 3], (2, 1)) * rng.normal(size=(2, groups))
+    y = x + effects[0, g] + ("(t" in random) * effects[1, g] * visit / visits + errors
+    y += 10 * errors.std() * (rng.random(len(g)) < rng.choice([0, 0, 0.05]))
+    t = visit + (is_long and rng.random() < 0.25) * rng.uniform(0, 0.9, len(g))
+    data = pd.DataFrame({"y": y, "x": x, "t": t, "visit": visit, "arm": arm, "g": g})
+    scales = ["arm", "x", "arm + t", "C(g)" if groups < 12 else "C(visit)" if visits < 7 else "t"]
+    return rlmm(
+        f"y ~ x + t + {'C(g)' if is_long and not random and rng.random() < 0.4 else 'arm'}{random}",
+        data[rng.random(len(g)) >= rng.choice([0, 0.2])],
+        sigma_formula=rng.choice(scales) if not structure or rng.random() < 0.4 else None,
+        corr_formula=f"{structure}(t | g)" if structure else None,
+    )
+
+
+def model_of(seed, method, residual=False):
+    if residual:
+        return with_residual_model(seed)
     return rlmm(*(short_subgroups if method == "RSEmm" and seed % 2 else design)(seed))
 
 
@@ -107,10 +138,10 @@ def fit(model, method):
     return model.fit_classical() if method == "REML" else model.fit(method)
 
 
-def beside_the_default(seed):
+def beside_the_default(seed, residual):
     """Say whether the default fits a design that RSEmm does not."""
     with suppress(ValueError):
-        if (results := model_of(seed, "RSEmm").fit()).converged:
+        if (results := model_of(seed, "RSEmm", residual).fit()).converged:
             return "WHERE THE DEFAULT FITS: " if results.nobs >= 30 else "Under 30 rows: "
     return "Nor does the default fit: "
 
@@ -133,12 +164,12 @@ def faults(results, variances):
             yield "NO INTERVAL AROUND A VARIANCE"
 
 
-def outcomes(first, method, variances, numbers):
+def outcomes(first, method, variances, residual, numbers):
     for seed in (first + number for number in numbers):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                results = fit(model_of(seed, method), method)
+                results = fit(model_of(seed, method, residual), method)
             except ValueError as error:
                 ending, steps = re.sub(r"\d+", "N", f"{type(error).__name__}: {error}")[:150], 0
             else:
@@ -147,7 +178,7 @@ def outcomes(first, method, variances, numbers):
                     state += " in place of DASscore"
                 ending = ", ".join([results.method, state, *faults(results, variances)])
             if method == "RSEmm" and not (steps and results.converged):
-                ending = beside_the_default(seed) + ending
+                ending = beside_the_default(seed, residual) + ending
         yield seed, ending, steps
 
 
@@ -157,9 +188,10 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--method", default="auto", help="a robust method, RSEmm or REML")
     parser.add_argument("--variances", action="store_true", help="check their intervals too")
+    parser.add_argument("--residual", action="store_true", help="designs with a residual model")
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    task = partial(outcomes, given.first, given.method, given.variances)
+    task = partial(outcomes, given.first, given.method, given.variances, given.residual)
     endings = defaultdict(list)
     for seed, ending, steps in run_batches(task, given.count, n_jobs=given.jobs, batch=50):
         endings[ending].append((steps, seed))
