@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._estimator.rejection.absent import Rejection
 from .._estimator.rejection.breakdown import largest_share
 from .._utils.messages import listing
 from .record import Fit
+from .rejection_patterns import learnt_term_warnings, pattern_warnings
 
 _DOUBTFUL = 0.35  # of the rows or of a factor's groups; beyond it, they are hardly errors
 _MINORITY = 0.5  # of the rows, rejected in any way
@@ -15,7 +17,33 @@ _CLOSE_CALL = 0.45  # of the rows behind one coefficient; the others are then a 
 
 def gross_error_warnings(fit: Fit) -> list[str]:
     """Return the warnings, which the summary repeats."""
-    return [*_breakdown(fit), *(_excess(fit) or _close_call(fit))]
+    rejection = fit.estimates.rejection
+    if rejection is None:
+        return _breakdown(fit)
+    warnings = _isolated(fit, rejection)
+    if not rejection.n_solutions:
+        warnings.append(
+            "RSEmm's search found no bulk of the data that has a residual scale, as when the "
+            "random effects can reproduce most rows. It started from the default fit instead, and "
+            "may have kept gross errors that broke that fit. Simplify the random effects."
+        )
+    if not rejection.rows.any():  # as after `remove_data`
+        return warnings + _excess(fit, rejection)
+    doubts = _excess(fit, rejection) or _close_call(fit, rejection)
+    return warnings + pattern_warnings(fit) + doubts + learnt_term_warnings(fit)
+
+
+def _isolated(fit: Fit, rejection: Rejection) -> list[str]:
+    warnings = []
+    for t, term in enumerate(fit.spec.terms):
+        if own := {block: distance for at, block, distance in rejection.isolated if at == t}:
+            warnings.append(
+                f"RSEmm kept {listing(term.levels[list(own)])} of {term.group!r}, "
+                f"{min(own.values()):.0f} standard deviations from the other groups, which are too "
+                "few to prove that an error. That inflates their variance and moves the fixed "
+                "effects. Compare the default fit, which limits such a pull, and a fit without it."
+            )
+    return warnings
 
 
 def rejection_notes(fit: Fit) -> list[str]:
@@ -31,8 +59,9 @@ def rejection_notes(fit: Fit) -> list[str]:
         parts.append(f"{count} single row{'s' * (count > 1)}")
     notes = ["No row or group was rejected."]
     if parts:
+        cause = "outliers" if rejection.rows.any() and pattern_warnings(fit) else "gross errors"
         notes = [
-            f"Rejected as gross errors: {', and '.join(parts)}. The estimates and standard errors "
+            f"Rejected as {cause}: {', and '.join(parts)}. The estimates and standard errors "
             f"rest on the other {fit.spec.nobs - rejection.n_absent} rows; see outliers()."
         ]
     if rejection.n_solutions > 1:
@@ -64,10 +93,8 @@ def _breakdown(fit: Fit) -> list[str]:
     ]
 
 
-def _excess(fit: Fit) -> list[str]:
-    rejection, nobs = fit.estimates.rejection, fit.spec.nobs
-    if rejection is None:
-        return []
+def _excess(fit: Fit, rejection: Rejection) -> list[str]:
+    nobs = fit.spec.nobs
     shares = {
         f"the groups of {name!r}": len(labels) / count
         for name, (labels, count) in _rejected_groups(fit).items()
@@ -85,10 +112,7 @@ def _excess(fit: Fit) -> list[str]:
     ]
 
 
-def _close_call(fit: Fit) -> list[str]:
-    rejection = fit.estimates.rejection
-    if rejection is None or not rejection.rows.any():
-        return []
+def _close_call(fit: Fit, rejection: Rejection) -> list[str]:
     share, columns = largest_share(fit.design, rejection)
     if share < _CLOSE_CALL:
         return []

@@ -242,7 +242,8 @@ def test_a_fixed_effect_keeps_a_row():
 def test_a_group_of_noise_is_reported_as_a_group():
     data = clean(INTERCEPT)
     data["y"] += (data.g == 7) * np.tile([0, 30, -20, 45, 60, -35, 80, 25, 50, 15], 40)
-    results = rlmm(INTERCEPT, data).fit(setting="RSEmm")
+    with pytest.warns(UserWarning, match="gather where 'g' is 7"):
+        results = rlmm(INTERCEPT, data).fit(setting="RSEmm")
     table = results.outliers()
     assert table.query("kind == 'group' and weight == 0")["label"].tolist() == [7]
     assert not table.query("kind == 'row'")["label"].isin(data.index[data.g == 7]).any()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._design import Array, Design
+from ..._solver.ordering import parents
 from ..method import Method
 
 
@@ -25,7 +26,10 @@ class Rejection:
     blocks: tuple[Array, ...]  # per term, the mask of the rejected blocks
     effects: tuple[Array, ...]  # per term (blocks, dim): their unshrunk effects, and 0 for the rest
     distances: tuple[Array, ...]  # per term, each block's distance from 0 in standard deviations
-    n_solutions: int = 1  # how many clearly different solutions the starts led to
+    n_solutions: int = 1  # how many different solutions the search found; 0 if it was given up
+    # The blocks that are kept although they lie far from the others: each one's term, its number,
+    # and its distance in standard deviations of the others.
+    isolated: tuple[tuple[int, int, float], ...] = ()
 
     def single_rows(self, design: Design) -> Array:
         """Return the mask of the absent rows that lie in no rejected block."""
@@ -39,6 +43,18 @@ def rows_of(design: Design, blocks: Sequence[Array]) -> Array:
         for block in term.row_blocks() if chosen.any() else ():
             rows |= np.append(chosen, False)[block]
     return rows
+
+
+def is_finer(design: Design, first: int, second: int) -> bool:
+    """Say whether the first term's blocks are subgroups of the second's."""
+    fine, coarse = design.terms[first].parts[0], design.terms[second].parts[0]
+    if fine.n_levels <= coarse.n_levels:
+        return False
+    return parents(fine.codes, fine.n_levels, coarse.codes) is not None
+
+
+def is_subgroup(design: Design, term: int) -> bool:
+    return any(is_finer(design, term, other) for other in range(len(design.terms)))
 
 
 def without_rows(method: Method, absent: Array) -> Method:

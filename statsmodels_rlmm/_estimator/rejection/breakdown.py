@@ -12,14 +12,14 @@ import numpy as np
 from scipy import linalg
 
 from ..._design import Array, Design
-from ..._problem import Problem, WorkingState, ZeroScaleError
-from ...norms._settings import rejecting_norm, resolve_norms
+from ..._problem import Problem, WorkingState
+from ...norms._settings import rejecting_norm
 from ..estimates import Estimates, to_working
 from ..method import Method
 from .absent import Rejection, rows_of
 from .bulk import bulk_scale, central_rows
 from .screen import Screen, log_deviations
-from .search import find_bulk
+from .search import find_bulk, setting_norms
 from .whole_groups import attribute
 
 _SAMPLE = 2000
@@ -30,7 +30,7 @@ _TILT = 0.15  # the share of the central rows' squared residuals that one predic
 # How many times the bulk's a standard deviation must be. 15% of gross errors do that to sigma. The
 # bulk of a few groups is often tighter by chance.
 _ROWS_INFLATED, _BLOCKS_INFLATED = 1.5, 2.0
-_CODES, _SAMPLE = 3, 2000  # a column that codes a factor has so few values in so many rows
+_CODES = 3  # a column that codes a factor has so few values in the sample
 
 
 def mark_breakdown(problem: Problem, method: Method, estimates: Estimates) -> Estimates:
@@ -41,12 +41,10 @@ def mark_breakdown(problem: Problem, method: Method, estimates: Estimates) -> Es
     if not _shows_sign(problem, state, estimates):
         return estimates
     dims = [term.dim for term in problem.terms]
-    counts = [problem.layout.nobs, *(term.positions.shape[1] for term in problem.terms)]
-    norms = resolve_norms("RSEmm", None, None, None, None, [""] * len(dims), dims, counts)
-    try:
-        screen = find_bulk(problem, norms, np.random.default_rng(0), None)[0]
-    except (ZeroScaleError, np.linalg.LinAlgError):
+    screens = find_bulk(problem, setting_norms("RSEmm", problem), np.random.default_rng(0), None)[0]
+    if not screens:
         return estimates
+    screen = screens[0]
     ratios = np.exp(log_deviations(problem, state) - screen.log_deviations)
     largest = np.maximum.reduceat(ratios, np.cumsum([0, 1, *dims[:-1]]))
     limits = [_ROWS_INFLATED, *[_BLOCKS_INFLATED] * len(dims)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,15 +14,19 @@ from ..estimates import Estimates, to_working
 from ..iteration.boundary import lift
 from ..iteration.solve import Progress, solve_robust
 from ..method import Method
+from ..starts.reml import reml_start
 from ..starts.subsamples import complete_rank, null_directions
 from ..weights import block_weight
 from .absent import Rejection, rows_of, without_rows
+from .isolated import isolated_blocks
 from .screen import Screen
-from .search import find_bulk
-from .whole_groups import attribute
+from .search import COLLAPSES, find_bulk, screen_at, setting_norms
+from .whole_groups import attribute, place
 
 _ROUGH_TOL = 1e-3  # of the first round, which only tells what is rejected
-_NEGLIGIBLE = 0.05  # a weight that is rejected along with those of 0, or each would cost a round
+# Among so many rows or blocks, those with a negligible weight go with those that have none. They
+# lie within 4% of the cut, and each would cost a round.
+_MANY, _NEGLIGIBLE = 2000, 0.05
 
 
 def solve_rejecting(
@@ -33,32 +38,95 @@ def solve_rejecting(
 ) -> Estimates:
     """Fit with the rows and blocks of weight 0 left out; None searches for a start.
 
-    The search has readmitted all it can, so the rounds only reject, and therefore end.
+    Where effects can reproduce many rows, the bulk that a search finds may have no scale. Then the
+    next start is tried, and last a fit that rejects nothing.
     """
-    screen, n_solutions = find_bulk(problem, method.norms, rng, start)
-    far = [screen.far_rows(), *screen.far_blocks()]
-    rejected = _RejectedSet.of(screen, far)
-    # A weakly determined block that starts with less than full weight slides off to weight 0.
-    screen.row_weights, *screen.block_weights = (1.0 * ~out for out in far)
+    screens, n_solutions = find_bulk(problem, method.norms, rng, start)
+    unconverged = None
+    for screen in screens:
+        with suppress(*COLLAPSES):
+            fit = _rounds(screen, method, n_solutions, progress)
+            if fit.converged:
+                return fit
+            unconverged = unconverged or fit
+    try:
+        fit = _rounds(_unsearched(problem, method), method, 0, progress)
+    except COLLAPSES:
+        if unconverged is None:
+            raise
+        return unconverged
+    return fit if fit.converged else unconverged or fit
+
+
+def _unsearched(problem: Problem, method: Method) -> Screen:
+    """Return the solved screen of a fit with the default norms, which never lose the scale."""
+    monotone = replace(method, norms=setting_norms("RSEn", problem), tol=_ROUGH_TOL)
+    start = reml_start(problem, monotone)
+    fit = solve_robust(lineariser_of(problem, monotone), problem, start)
+    screen = screen_at(problem, method.norms, fit)
     screen.solve()
-    state = lift(problem, screen.state)
-    tol, n_iter = max(method.tol, _ROUGH_TOL), 0
+    return screen
+
+
+def _rounds(
+    screen: Screen, method: Method, n_solutions: int, progress: Progress | None
+) -> Estimates:
+    """Solve without what is remote, until that is all that the solution finds remote.
+
+    The search judged by rougher variances, so what it rejected may come back. It may do so once,
+    which ends the rounds.
+    """
+    problem, far = screen.problem, [screen.far_rows(), *screen.far_blocks()]
+    rejected, readmitted = _RejectedSet.of(screen, far), [np.zeros_like(out) for out in far]
+    tol, n_iter, state = max(method.tol, _ROUGH_TOL), 0, _restart(screen, far)
     while True:
         lineariser = lineariser_of(problem, replace(without_rows(method, rejected.rows), tol=tol))
         fit = solve_robust(lineariser, problem, rejected.adjust(state), progress, resumes=True)
         state, n_iter = to_working(problem, fit), n_iter + fit.n_iter
-        weights = list(zip(far, _weigh(screen, state, rejected), strict=True))
-        if tol == method.tol and not any((w[~out] == 0).any() for out, w in weights):
+        weights = _weigh(screen, state, rejected, readmitted[1:])
+        # A block within a rejected one is judged once that one is back.
+        judged = [
+            ~readmitted[0],
+            *(a & ~b for a, b in zip(rejected.blocks, readmitted[1:], strict=True)),
+        ]
+        now = [_remote(*each, tol == method.tol) for each in zip(weights, far, judged, strict=True)]
+        following = rejected
+        if not all(map(np.array_equal, far, now)):
+            following = _RejectedSet.of(screen, now)
+        if tol == method.tol and following.equals(rejected):
             return replace(fit, n_iter=n_iter, rejection=rejected.record(screen, n_solutions))
-        far = [out | (w < _NEGLIGIBLE) for out, w in weights]
-        rejected, tol = _RejectedSet.of(screen, far), method.tol
+        if any((a & ~b).any() for a, b in zip(rejected.blocks, following.blocks, strict=True)):
+            state = _restart(screen, now)
+        readmitted = [back | (a & ~b) for back, a, b in zip(readmitted, far, now, strict=True)]
+        far, rejected, tol = now, following, method.tol
 
 
-def _weigh(screen: Screen, state: WorkingState, rejected: _RejectedSet) -> list[Array]:
+def _restart(screen: Screen, far: list[Array]) -> WorkingState:
+    """Start with full weights, since a weakly determined block that has less slides off to 0."""
+    screen.row_weights, *screen.block_weights = (1.0 * ~out for out in far)
+    screen.solve()
+    return lift(screen.problem, screen.state)
+
+
+def _remote(weights: Array, before: Array, judged: Array, may_end: bool) -> Array:
+    """Return the mask of the remote rows or blocks. Of those `before`, the `judged` may return."""
+    if len(weights) <= _MANY:
+        return (weights == 0) | (before & ~judged)
+    if may_end and weights[~before].all():
+        return before
+    return (weights < _NEGLIGIBLE) | (before & ~judged)
+
+
+def _weigh(
+    screen: Screen, state: WorkingState, rejected: _RejectedSet, readmitted: list[Array]
+) -> list[Array]:
     """Bring the screen to a fit, and return the weights of the rows and of each term's blocks.
 
+    The rows of a rejected block are weighed by their distance from that block's own effects.
+
     A block has the lesser weight of its effects and of its score. With a variance near 0, only the
-    score can be remote.
+    score can be remote. That of a `readmitted` block was not while the block was out, so it is
+    remote only beside another, as two subgroups of one group may be.
     """
     problem, norms = screen.problem, screen.norms
     rows = norms.e.weight(problem.residuals(state.factors, state.unknowns) / state.sigma)
@@ -66,14 +134,15 @@ def _weigh(screen: Screen, state: WorkingState, rejected: _RejectedSet) -> list[
         block_weight(norm, np.square(state.unknowns[w.positions] / state.sigma).sum(0), w.dim)[0]
         for norm, w in zip(norms.b, problem.terms, strict=True)
     ]
-    # The rows of a rejected block keep their weights, and show where that block lies.
     grouped = rows_of(problem.design, rejected.blocks)
     screen.row_weights = np.where(grouped, screen.row_weights, rows * ~rejected.rows)
     screen.block_weights = [each * ~out for each, out in zip(blocks, rejected.blocks, strict=True)]
     screen.rescale(state.factors, state.sigma)
-    screen.solve()
-    blocks = [np.minimum(each, screen.weigh_blocks(t)) for t, each in enumerate(blocks)]
-    return [np.where(grouped, 1, rows), *blocks]
+    place(screen, rejected.blocks)
+    for t, back in enumerate(readmitted):
+        blocks[t] = np.minimum(blocks[t], np.maximum(screen.weigh_blocks(t), back))
+    rows[grouped] = norms.e.weight(screen.residuals[grouped] / screen.sigma)
+    return [rows * ~(grouped & (screen.row_weights == 0)), *blocks]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +169,9 @@ class _RejectedSet:
                     chosen[block[needed & (block >= 0)]] = False
         return cls(problem, ~kept, blocks, needed)
 
+    def equals(self, other: _RejectedSet) -> bool:
+        return all(map(np.array_equal, (self.rows, *self.blocks), (other.rows, *other.blocks)))
+
     def adjust(self, state: WorkingState) -> WorkingState:
         """Return the state with the emptied blocks at 0, and the needed rows fitted exactly."""
         problem, unknowns = self.problem, state.unknowns.copy()
@@ -113,18 +185,37 @@ class _RejectedSet:
         return replace(state, unknowns=unknowns)
 
     def record(self, screen: Screen, n_solutions: int) -> Rejection:
-        # A block that was rejected for its rows has too few left to say where it lies.
-        unplaced = [own & ~far for own, far in zip(self.blocks, screen.far_blocks(), strict=True)]
-        if (rows := rows_of(self.problem.design, unplaced)).any():
-            screen.row_weights[rows] = 1
-            screen.solve()
-        effects, distances = [], []
-        for t, term in enumerate(self.problem.terms):
-            own = term.transform @ screen.factors[t] @ screen.unknowns[term.positions]
-            effects.append((own * self.blocks[t]).T)
-            sign = np.sign(own[0]) if term.dim == 1 else 1
-            distances.append(sign * np.sqrt(screen.scores[t].squares) / screen.sigma)
-        single = self.rows & ~rows_of(self.problem.design, self.blocks)
-        counts = int(self.rows.sum()), int(single.sum())
+        design = self.problem.design
+        isolated = isolated_blocks(screen, [t.count_rows(~self.rows) > 0 for t in design.terms])
+        grouped = rows_of(design, self.blocks)
+        counts = int(self.rows.sum()), int((self.rows & ~grouped).sum())
+        effects, distances = self._locate(screen, grouped & (screen.row_weights > 0))
         blocks = tuple(self.blocks)
-        return Rejection(self.rows, *counts, blocks, tuple(effects), tuple(distances), n_solutions)
+        return Rejection(self.rows, *counts, blocks, effects, distances, n_solutions, isolated)
+
+    def _locate(self, screen: Screen, rows: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        """Return the effects of the rejected blocks, from these rows, and all blocks' distances."""
+        problem, effects = self.problem, np.zeros(self.problem.layout.size)
+        own = np.zeros(len(effects), bool)
+        for term, chosen in zip(problem.terms, self.blocks, strict=True):
+            own[term.positions[:, chosen]] = True
+        # The search clipped remote responses. Unclipped, they leak into the other effects through
+        # the least penalty, which solving again for what is left of them undoes.
+        is_clipped = bool((screen.values != problem.values)[rows].any())
+        if is_clipped:
+            screen.values = np.where(rows, problem.values, screen.values)
+            screen.solve()
+        sizes = [np.sqrt(scores.squares) / screen.sigma for scores in screen.scores]
+        if is_clipped:
+            effects = own * screen.unknowns
+            screen.values = np.where(
+                rows, problem.residuals(screen.factors, effects), screen.values
+            )
+            screen.solve()
+        effects += own * screen.unknowns
+        by_term, distances = [], []
+        for term, factor, size in zip(problem.terms, screen.factors, sizes, strict=True):
+            by_term.append((term.transform @ factor @ effects[term.positions]).T)
+            spherical = (effects + screen.unknowns)[term.positions[0]]
+            distances.append(size * np.sign(spherical) if term.dim == 1 else size)
+        return tuple(by_term), tuple(distances)

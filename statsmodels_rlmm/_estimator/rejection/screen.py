@@ -20,6 +20,8 @@ from ..._solver import Factorization, blocks, cross_products, selected_inverse
 from ...norms._settings import NormSet
 from ..starts.reml import clipped_response
 from ..weights import block_weight
+from .absent import is_subgroup
+from .bulk import quantile
 
 _LEAST_ROW_WEIGHT = 1e-8  # with none, a fixed effect whose rows are all dropped is undetermined
 _LEAST_BLOCK_WEIGHT = 1e-10  # far less, so that a block without a penalty follows its rows
@@ -28,6 +30,12 @@ _LEAST_VARIANCE = 0.05  # times the sampling variance; at 0 a remote block could
 # those that are one step off for outliers.
 _LEAST_STEPS = 0.5
 _UNINFORMED = 1e-6  # a share of the information below which a distance is rounding error
+# Of sigma**2 in the variance of a row's deletion residual, beside that of a typical row. The last
+# row left in a short group has less. Such rows fit exactly, and would draw the scale to 0.
+_LEAST_SHARE = 0.2
+# Times the norm's cut. Subgroups are many: at the cut itself, one in twenty fits with 120 of them
+# would reject a good one.
+_SUBGROUP_REACH = 1.07
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,7 @@ class Screen:
     residuals, studentised : ndarray
         r and t, in the units of the response.
     informed : ndarray
-        The rows that the others predict at all.
+        The rows whose t says enough about sigma.
     suspect : ndarray
         The rows with remote predictors, if many of those are outliers.
     least_scale : float
@@ -64,6 +72,8 @@ class Screen:
         self.row_weights, self.unknowns = rows, np.zeros(problem.layout.size)
         self.block_weights = [np.ones(term.positions.shape[1]) for term in problem.terms]
         self.suspect = np.zeros(len(rows), bool)
+        terms = range(len(problem.terms))
+        self._reach = [_SUBGROUP_REACH if is_subgroup(problem.design, t) else 1 for t in terms]
         self.least_scale = _LEAST_STEPS * _resolution(problem)
         self.rescale(factors, sigma)
 
@@ -91,7 +101,8 @@ class Screen:
         leverage = np.abs(inverse.row_forms())
         rest = np.maximum(1 - rows * leverage, _UNINFORMED)
         self.studentised = self.residuals / np.sqrt(rest * (rest + leverage))
-        self.informed = rest > _UNINFORMED
+        share = np.where(rest > _UNINFORMED, rest / (rest + leverage), 0)
+        self.informed = share > _LEAST_SHARE * quantile(share, 0.75)
         self.scores = [
             _block_scores(own, penalty[term.positions[0]], self.unknowns[term.positions])
             for term, own in zip(problem.terms, problem.inverse_blocks(inverse), strict=True)
@@ -121,7 +132,7 @@ class Screen:
     def weigh_blocks(self, term: int) -> Array:
         """Return the weights that the norm gives to the distances of a term's blocks."""
         scores = self.scores[term]
-        squares = scores.squares / self.sigma**2
+        squares = scores.squares / (self._reach[term] * self.sigma) ** 2
         return block_weight(self.norms.b[term], squares, len(scores.values))[0]
 
     def far_blocks(self) -> list[Array]:

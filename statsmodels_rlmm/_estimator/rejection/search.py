@@ -8,11 +8,14 @@ group, and needs no clean subset, of which there is none with many dummy columns
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import partial
+
 import numpy as np
 
 from ..._design import Array
-from ..._problem import Problem
-from ...norms._settings import NormSet
+from ..._problem import Problem, ZeroScaleError
+from ...norms._settings import NormSet, resolve_norms
 from ..estimates import Estimates, to_working
 from ..starts.reml import clipped_response
 from ..starts.s_estimate import m_scale, quick_s_estimate
@@ -21,6 +24,7 @@ from .bulk import QUARTILE, central_rows, low_scale, quantile
 from .screen import Screen
 from .sweeps import sweep
 
+COLLAPSES = (ZeroScaleError, np.linalg.LinAlgError)
 _FIRST_CUT = 3.0  # in standard deviations; a good row beyond it comes back later
 _MOST_COLUMNS = 200  # beyond, the dense S-estimate would cost more than all the rest
 _MOST_SWEEPS, _ROUGHLY_SETTLED = 15, 0.05  # of the conditional start, in log standard deviations
@@ -30,20 +34,40 @@ _APART = 0.2  # a difference of log standard deviations, or of fitted values in 
 
 def find_bulk(
     problem: Problem, norms: NormSet, rng: np.random.Generator, given: Estimates | Array | None
-) -> tuple[Screen, int]:
-    """Return the best screen, and the number of distinct ones. `given` replaces both starts."""
+) -> tuple[list[Screen], int]:
+    """Return the screens that did not collapse, the best first, and the number of distinct ones.
+
+    `given` replaces both starts.
+    """
     central = central_rows(problem.design.exog)
     central = complete_rank(problem.layout.exog, central, rng.permutation(len(central)))
+    starts = [partial(_conditional, problem, norms, central)]
     if given is not None:
-        return sweep(_given(problem, norms, given), central), 1
-    starts = [_conditional(problem, norms, central)]
-    if problem.layout.n_fixed <= _MOST_COLUMNS:
+        starts = [partial(_given, problem, norms, given)]
+    elif problem.layout.n_fixed <= _MOST_COLUMNS:
         exog = np.asarray(problem.layout.exog[central])
         fixed = quick_s_estimate(exog, clipped_response(problem).values[central], rng)
-        starts.append(_marginal(problem, norms, fixed))
-    screens = [sweep(start, central) for start in starts]
-    best = min(screens, key=lambda screen: _spread(screen, central))
-    return best, 1 + _differ(screens[0], screens[-1])
+        starts.append(partial(_marginal, problem, norms, fixed))
+    screens = []
+    for start in starts:
+        with suppress(*COLLAPSES):
+            screens.append(sweep(start(), central))
+    screens.sort(key=lambda screen: _spread(screen, central))
+    return screens, 1 + (len(screens) > 1 and _differ(*screens))
+
+
+def setting_norms(setting: str, problem: Problem) -> NormSet:
+    """Return the default norms of a setting."""
+    dims = [term.dim for term in problem.terms]
+    counts = [problem.layout.nobs, *(term.positions.shape[1] for term in problem.terms)]
+    return resolve_norms(setting, None, None, None, None, [""] * len(dims), dims, counts)
+
+
+def screen_at(problem: Problem, norms: NormSet, estimates: Estimates) -> Screen:
+    """Return the screen, not yet solved, that has the variances and the row weights of a fit."""
+    state = to_working(problem, estimates)
+    rows = norms.e.weight(problem.residuals(state.factors, state.unknowns) / state.sigma)
+    return Screen(problem, norms, state.factors, state.sigma, rows)
 
 
 def _marginal(problem: Problem, norms: NormSet, fixed: Array) -> Screen:
@@ -67,9 +91,7 @@ def _given(problem: Problem, norms: NormSet, start: Estimates | Array) -> Screen
         fixed = start.fixed if isinstance(start, Estimates) else start
         working = np.linalg.solve(problem.fixed_transform, fixed) - problem.response.centre
         return _marginal(problem, norms, working)
-    state = to_working(problem, start)
-    rows = norms.e.weight(problem.residuals(state.factors, state.unknowns) / state.sigma)
-    return Screen(problem, norms, state.factors, state.sigma, rows)
+    return screen_at(problem, norms, start)
 
 
 def _conditional(problem: Problem, norms: NormSet, central: Array) -> Screen:

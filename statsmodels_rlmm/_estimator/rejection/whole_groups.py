@@ -8,17 +8,16 @@ import numpy as np
 
 from ..._design import Array, Design
 from ..._solver import blocks
-from ..._solver.ordering import parents
 from ..weights import block_weight
-from .absent import rows_of
+from .absent import is_finer, rows_of
 from .screen import Screen
 
 # A group is bad as a whole from this share of its rows on. With less, scattered errors in 30% of
 # the rows would condemn groups of ten by chance.
 _WHOLE = 0.75
-_MISFIT = (
-    2.5  # the most mean square of a group's own fit, or scattered errors would pass for an effect
-)
+# The most mean square of a group's own fit, or scattered errors would pass for an effect.
+_MISFIT = 2.5
+_PLACING_STEPS = 4  # of reweighting; with fewer, a wild row still holds a slope
 
 
 def reconsider(screen: Screen) -> bool:
@@ -74,6 +73,41 @@ def reconsider(screen: Screen) -> bool:
     return changed
 
 
+def place(screen: Screen, rejected: Sequence[Array]) -> None:
+    """Solve the screen, with each rejected block where most of its rows lie.
+
+    A block that has lost most of its rows would follow the others, or the mean of them all.
+    """
+    design, dropped = screen.problem.design, screen.row_weights == 0
+    owners, start = np.full(design.nobs, -1), 0  # each row's block, if that has lost most rows
+    for term, chosen in zip(design.terms, rejected, strict=True):
+        if chosen.any():
+            lost = np.append(chosen & (term.count_rows(dropped) > term.count_rows(~dropped)), False)
+            for block in term.row_blocks():
+                owners = np.where(lost[block], start + block, owners)
+        start += term.n_blocks
+    if (rows := (owners >= 0) & ~screen.suspect).any():
+        layout = screen.problem.layout
+        sizes = np.abs(screen.values - layout.exog @ screen.unknowns[layout.fixed])[rows]
+        sizes /= screen.sigma
+        for _ in range(_PLACING_STEPS):
+            middles = np.maximum(_medians(sizes, owners[rows]), 1)
+            screen.row_weights[rows] = np.square(middles / np.maximum(sizes, middles))
+            screen.solve()
+            sizes = np.abs(screen.residuals[rows]) / screen.sigma
+        screen.row_weights[rows] = screen.norms.e.weight(
+            sizes / np.maximum(_medians(sizes, owners[rows]), 1)
+        )
+    screen.solve()
+
+
+def _medians(values: Array, codes: Array) -> Array:
+    """Return for each value the lower median of those with its code."""
+    order = np.lexsort((values, codes))
+    first, last = (np.searchsorted(codes[order], codes, side) for side in ("left", "right"))
+    return values[order[(first + last - 1) // 2]]
+
+
 def attribute(design: Design, rows: Array, far: Sequence[Array]) -> list[Array]:
     """Return each term's rejected blocks, given the rows and the blocks that are remote.
 
@@ -81,7 +115,7 @@ def attribute(design: Design, rows: Array, far: Sequence[Array]) -> list[Array]:
     which then takes the blame, or when it lies within a rejected block of a coarser term.
     """
     terms, result = design.terms, list(far)
-    inside = [[_finer(design, a, b) for b in range(len(terms))] for a in range(len(terms))]
+    inside = [[is_finer(design, a, b) for b in range(len(terms))] for a in range(len(terms))]
     order = sorted(range(len(terms)), key=lambda t: -terms[t].n_blocks)
     for t in order:
         finer = [each & inside[j][t] for j, each in enumerate(result)]
@@ -94,10 +128,3 @@ def attribute(design: Design, rows: Array, far: Sequence[Array]) -> list[Array]:
         coarser = [each & inside[t][j] for j, each in enumerate(result)]
         result[t] = result[t] & (terms[t].count_rows(~rows_of(design, coarser)) > 1)
     return result
-
-
-def _finer(design: Design, first: int, second: int) -> bool:
-    fine, coarse = design.terms[first].parts[0], design.terms[second].parts[0]
-    if fine.n_levels <= coarse.n_levels:
-        return False
-    return parents(fine.codes, fine.n_levels, coarse.codes) is not None
