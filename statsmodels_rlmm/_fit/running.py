@@ -105,7 +105,7 @@ def convergence_warnings(fit: Fit) -> list[str]:
     if not fit.estimates.converged:
         notes.append(
             f"The fit did not converge in {fit.estimates.n_iter} iterations, so the estimates do "
-            "not solve their equations. Raise maxiter or simplify the random effects."
+            f"not solve their equations. {_remedy(fit)}"
         )
     if record and record.left_basin:
         notes.append(
@@ -119,6 +119,18 @@ def convergence_warnings(fit: Fit) -> list[str]:
             "cause. Compare several starts with Ransac(n_starts=5)."
         )
     return notes
+
+
+def _remedy(fit: Fit) -> str:
+    series, residual = fit.spec.residual.series, fit.residual
+    if series and series.structure in ("us", "toep") and not residual.free.all():
+        return (
+            f"The covariance of {series.text} tends to a singular one, since too few series have "
+            "all the visits. Use fewer visits, or ar1."
+        )
+    return (
+        f"Raise maxiter or simplify the {'residual model' if residual.size else 'random effects'}."
+    )
 
 
 def method_notes(fit: Fit) -> list[str]:

@@ -58,8 +58,6 @@ class VarianceLimits:
     def icc(self, alpha: float) -> Array:
         """Return the limits of the random effects' share of the unexplained variance."""
         fit, moments = self._fit, mean_moments(self._fit.design)
-        if not moments:
-            return np.zeros(2)
         pairs = zip(fit.problem.terms, moments, strict=True)
         weights = [term.transform.T @ each @ term.transform for term, each in pairs]
 
