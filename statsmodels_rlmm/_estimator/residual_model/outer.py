@@ -32,6 +32,9 @@ _LAG_ERRORS = 3  # or so many times the error that the lag of tau leaves in larg
 _ROUGH_TOL = 1e-2  # while it is still to be found out which rows are outliers
 _SETTLED = 1e-2  # with a longer step in view, a tiny update means a slow drift to a bound
 _INNER_SHARE, _FIRST_TOL = 3e-3, 1e-4  # the inner tolerance: as a share of the update, and at most
+_REMAINING = 0.7  # the share of the score along a step that may be left at its end, of either sign
+_MOST_TRIALS, _WITHIN_BRACKET = 6, (0.25, 0.75)  # of regula falsi, which near an end would crawl
+_PAST_BOUND = 1 + 1e-12  # so that rounding does not leave a step just short of its bound
 _DIFFERENCE = 1e-3  # the step of a finite difference
 _MOST_ROUNDS = 3  # of deferring or rejecting rows; later ones move hardly any
 _FEW_MOVED = 1e-3  # a share of the rows; after so few, another round is not worth its cost
@@ -136,10 +139,30 @@ class _Iteration:
             phi = now.phi.copy()
             phi[free] += step
             inner = _with_tol(method, _INNER_SHARE * min(size, length) ** 1.5)
-            new = self._moved(now, inner, np.clip(phi, *bounds))
-            self._broyden.learn((new.phi - now.phi)[free], new.update(free) - update, units)
-            now = new
+            now = self._search(now, inner, np.clip(phi, *bounds) - now.phi, free)
         return now, False
+
+    def _search(self, start: Scored, method: Method, step: Array, free: Array) -> Scored:
+        """Take the step. If it overshoots the root along its line, close in on that root.
+
+        The score has a kink where a variance reaches zero, around which secants would circle.
+        """
+        first, now = step @ start.score, start
+        (low, above), (high, below), share = (0.0, first), (1.0, 0.0), 1.0
+        for _ in range(_MOST_TRIALS):
+            phi = np.clip(start.phi + share * step * _PAST_BOUND, *start.residual.bounds)
+            last, now = now, self._moved(now, method, phi)
+            change = now.update(free) - last.update(free)
+            self._broyden.learn((now.phi - last.phi)[free], change, now.residual.units[free])
+            slope = step @ now.score
+            if first <= 0 or abs(slope) <= _REMAINING * first or (slope > 0 and share == 1):
+                break
+            if slope > 0:
+                low, above = share, slope
+            else:
+                high, below = share, slope
+            share = low + (high - low) * np.clip(above / (above - below), *_WITHIN_BRACKET)
+        return now
 
     def _jacobian(self, now: Scored, method: Method, free: Array) -> Array:
         """Take differences away from the nearer bound."""
