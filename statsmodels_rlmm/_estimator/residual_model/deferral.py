@@ -9,6 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._design import Array, Residual
+from ..._problem import Problem
+from ..estimates import Estimates, fitted
+from ..method import Method
 
 _OUTLYING = 3.0  # an innovation, in standard deviations
 _MOST_PASSES = 4  # each takes the first untried row of every run of outliers
@@ -32,6 +35,23 @@ def isolated_outliers(residual: Residual, innovations: Array, scaled: Array) -> 
         errors = residual.colour(innovations)[rows]
         deferred[rows] = _defer(residual.take(rows), errors, suspects[rows], deferred[rows])
     return deferred
+
+
+def spoilt_successors(problem: Problem, method: Method, fit: Estimates) -> Array:
+    """Return the mask of the rejected rows that are remote only if a worse one predicts them.
+
+    Deferred along with that row, they would go on being predicted from it.
+    """
+    assert fit.rejection is not None
+    design, cut = problem.design, method.norms.e.rejection_point * fit.sigma
+    residual, single = design.residual.at(fit.phi), fit.rejection.single_rows(design)
+    if residual.series is None:
+        return np.zeros_like(single)
+    errors, codes = design.endog - fitted(design, fit), residual.series.codes
+    sizes, worst = np.abs(errors) / np.sqrt(residual.variances), np.zeros(codes.max() + 1)
+    np.maximum.at(worst, codes[single], sizes[single])
+    trial = single & (sizes < cut) & (sizes < worst[codes])
+    return trial & (np.abs(residual.at(fit.phi, fit.rejection.rows & ~trial).whiten(errors)) < cut)
 
 
 def _within_reach(suspects: Array, deferred: Array) -> Array:

@@ -20,7 +20,7 @@ from ..iteration.solve import Progress, attainable_tol
 from ..method import Method
 from ..rejection.absent import without_rows
 from ..starts.pilot import pilot
-from .deferral import isolated_outliers
+from .deferral import isolated_outliers, spoilt_successors
 from .equation import Scored
 
 # Fits a problem whose errors count as known: afresh, or going on from some estimates.
@@ -68,7 +68,9 @@ def solve_residual_model(
             return replace(found, rejection=search.rejection)
         found = iteration.without(problem, method, search, absent)
         found = replace(found, rejection=search.rejection)
-        problem = problem.with_residual(found.phi, absent)
+        problem = problem.with_residual(
+            found.phi, absent & ~spoilt_successors(problem, method, found)
+        )
     assert found is not None
     return found
 
