@@ -52,10 +52,13 @@ def candidates(problem: Problem, request: Method) -> list[Method]:
 
 
 def suits_dastau(design: Design, nobs: int) -> bool:
-    """DAStau loses sigma to a residual model, and to a patterned term with an effect a row."""
+    """DAStau loses sigma to a residual model, and to a patterned term with an effect a row.
+
+    Without random terms there is no reliability to choose by.
+    """
     patterned = (term for term in design.terms if term.structure != "unstructured")
     loses_sigma = design.residual.size or any(term.is_saturated for term in patterned)
-    return nobs <= MOST_DASTAU_ROWS and not loses_sigma
+    return nobs <= MOST_DASTAU_ROWS and bool(design.terms) and not loses_sigma
 
 
 def choose(methods: list[Method], fit: Callable[[Method], Choice]) -> Choice:

@@ -179,3 +179,24 @@ def test_without_random_terms(trial):
     for name in ("group_coefficients", "plot_ranef", "conf_int_icc", "icc"):
         with pytest.raises((ValueError, AttributeError), match="needs random effects"):
             getattr(trial, name)()
+
+
+@pytest.mark.parametrize("options", [{}, {"setting": "RSEmm"}, {"start_params": "ransac"}])
+@pytest.mark.parametrize("sigma", ["1", "arm"])
+def test_robust_fits_need_no_groups(data, sigma, options):
+    clean = rlmm("y ~ x", data, sigma_formula=sigma).fit_classical()
+    model = rlmm(
+        "y ~ x", data.assign(y=data["y"] + 200 * (data.index % 30 == 1)), sigma_formula=sigma
+    )
+    results = model.fit(**options)
+    assert_allclose(results.params, clean.params, 0, 1.5 * clean.bse.max())
+    assert (results.weights[data.index % 30 == 1] < 0.05).all()
+
+
+def test_difference_test_finds_what_one_sided_outliers_shift(data):
+    wild = data.assign(y=data["y"] + 30 * (data.index % 11 == 1))
+    tables = [
+        compare(model.fit_classical(), model.fit()).difference_test()
+        for model in (rlmm("y ~ x", each, corr_formula="ar1(t|g)") for each in (data, wild))
+    ]
+    assert tables[1].loc["Intercept", "pvalue"] < 0.01 < tables[0].loc["Intercept", "pvalue"]

@@ -131,7 +131,7 @@ def _spread(screen: Screen, central: Array) -> float:
     buy a small scale with a wrong slope.
     """
     problem, logs = screen.problem, screen.log_deviations[1:]
-    counts = np.concatenate([np.full(w.dim, w.positions.shape[1]) for w in problem.terms])
+    counts = np.array([w.positions.shape[1] for w in problem.terms for _ in range(w.dim)])
     left = max(problem.layout.nobs - counts.sum(), problem.layout.nobs / 4)
     total = counts @ logs + left * np.log(m_scale(screen.studentised[central & screen.informed], 8))
     for scores in screen.scores:

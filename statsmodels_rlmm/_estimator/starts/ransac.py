@@ -164,4 +164,4 @@ def has_support(problem: Problem, method: Method, standardised: Array) -> bool:
 
 
 def largest_correlation(estimates: Estimates) -> float:
-    return max(float(np.abs(correlations(u)).max(initial=0)) for u in estimates.factors)
+    return float(np.abs(np.hstack([0, *map(correlations, estimates.factors)])).max())

@@ -36,8 +36,7 @@ def difference_table(
 
     theirs, ours = ([list(c.names).index(name) for name in names] for c in (classical, robust))
     gap, units = classical.params[theirs] - robust.params[ours], robust.bse[ours]
-    influence = classical.fit.jacobian.fixed_influence()[theirs]
-    influence -= robust.fit.jacobian.fixed_influence()[ours]
+    influence = _influence(classical.fit)[theirs] - _influence(robust.fit)[ours]
     model_based = np.sqrt(np.diag(robust.fit.estimates.fixed_cov))[ours]
     errors, wald, rank = difference_statistics(gap, influence, ways, model_based)
     statistics = gap / np.where(errors > 0, errors, np.inf)
@@ -63,6 +62,17 @@ def difference_table(
         )
     joint = pd.DataFrame([_hotelling(wald, rank, count, len(names))], ["joint"])
     return pd.concat([table, joint])
+
+
+def _influence(fit: Fit) -> Array:
+    """Return each row's on the fixed effects. With a residual model the variances count as known.
+
+    For symmetric errors that is right to first order, as it is in the cluster sandwich.
+    """
+    if fit.spec.terms and not fit.residual.size:
+        return fit.jacobian.fixed_influence()
+    effects = fit.effects_jacobian
+    return effects.fixed_units @ effects.row_scores(effects.fixed_rows)
 
 
 def _carriers(influence: Array, codes: Array) -> Array:
