@@ -196,7 +196,7 @@ def test_robust_fits_need_no_groups(data, sigma, options):
 def test_difference_test_finds_what_one_sided_outliers_shift(data):
     wild = data.assign(y=data["y"] + 30 * (data.index % 11 == 1))
     tables = [
-        compare(model.fit_classical(), model.fit()).difference_test()
+        compare(model.fit_classical(), model.fit(), drop="x").difference_test()
         for model in (rlmm("y ~ x", each, corr_formula="ar1(t|g)") for each in (data, wild))
     ]
     assert tables[1].loc["Intercept", "pvalue"] < 0.01 < tables[0].loc["Intercept", "pvalue"]

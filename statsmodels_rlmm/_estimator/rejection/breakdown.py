@@ -46,7 +46,7 @@ def mark_breakdown(problem: Problem, method: Method, estimates: Estimates) -> Es
         return estimates
     screen = screens[0]
     ratios = np.exp(log_deviations(problem, state) - screen.log_deviations)
-    largest = np.maximum.reduceat(ratios, np.cumsum([0, 1, *dims[:-1]]))
+    largest = np.maximum.reduceat(ratios, np.cumsum([0, 1, *dims])[:-1])
     limits = [_ROWS_INFLATED, *[_BLOCKS_INFLATED] * len(dims)]
     inflated = (largest > limits) & _many_errors(screen)
     if not inflated.any():
