@@ -16,7 +16,7 @@ _CLOSE_CALL = 0.45  # of the rows behind one coefficient; the others are then a 
 
 
 def gross_error_warnings(fit: Fit) -> list[str]:
-    """Return the warnings, which the summary repeats."""
+    """Return the warnings of a fit of the whole data."""
     rejection = fit.estimates.rejection
     if rejection is None:
         return _breakdown(fit)
@@ -27,7 +27,7 @@ def gross_error_warnings(fit: Fit) -> list[str]:
             "random effects can reproduce most rows. It started from the default fit instead, and "
             "may have kept gross errors that broke that fit. Simplify the random effects."
         )
-    if not rejection.rows.any():  # as after `remove_data`
+    if not rejection.rows.any():  # none was rejected, or an earlier release removed the data
         return warnings + _excess(fit, rejection)
     doubts = _excess(fit, rejection) or _close_call(fit, rejection)
     return warnings + pattern_warnings(fit) + doubts + learnt_term_warnings(fit)
@@ -46,8 +46,12 @@ def _isolated(fit: Fit, rejection: Rejection) -> list[str]:
     return warnings
 
 
-def rejection_notes(fit: Fit) -> list[str]:
-    """Return the summary's account of what was rejected."""
+def gross_error_notes(fit: Fit) -> list[str]:
+    """Return the summary's notes: the warnings again, and what was rejected."""
+    return [f"Warning: {doubt}" for doubt in gross_error_warnings(fit)] + _rejection_notes(fit)
+
+
+def _rejection_notes(fit: Fit) -> list[str]:
     rejection = fit.estimates.rejection
     if rejection is None:
         return []

@@ -72,8 +72,9 @@ class FitMethods(Model):
             is DASscore beyond 10,000 rows. Up to there it returns DAStau's fit, unless the groups
             are that weak and DASscore's differs.
         setting : {"RSEn", "RSEmm", "RSEa", "RSEhb"}
-            The default norms. "RSEn" is smoothed Huber throughout. "RSEmm" rejects gross errors,
-            in up to about 30% of the rows or groups, and fits the rest by DASscore. "RSEa" gives
+            The default norms. "RSEn" is smoothed Huber throughout. "RSEmm", this package's own
+            unpublished estimator, rejects gross errors and fits the rest by DASscore. It withstands
+            up to 30% of them if each coefficient keeps a good majority of its rows. "RSEa" gives
             up some robustness of the variances for efficiency. "RSEhb" redescends without
             rejecting, and is less efficient than "RSEmm"; it starts from "robust".
         rho_e, rho_sigma_e : RobustNorm, optional

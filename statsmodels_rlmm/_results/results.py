@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodResultsWrapper
 
 from .._fit.components import residual_intervals
 from .._fit.covariance import Covariance, choose_df, choose_sandwich
+from .._fit.gross_errors import gross_error_notes
 from .._utils.options import check_flag
 from .diagnostics.diagnostics import DiagnosticMethods
 from .diagnostics.plotting import PlotMethods
@@ -27,7 +28,7 @@ from .summary import summarise, weight_rows
 from .variance_intervals import VarianceIntervalMethods
 
 # Cached properties that `remove_data` fills, since they cannot be computed afterwards.
-OUTLAST_DATA = ("_reliability", "_variance_shares", "_weight_rows")
+OUTLAST_DATA = ("_reliability", "_variance_shares", "_weight_rows", "_gross_error_notes")
 
 
 class RobustMixedLMResults(
@@ -118,6 +119,10 @@ class RobustMixedLMResults(
     @cached_property
     def _weight_rows(self) -> list[list[str]]:
         return weight_rows(self._whole)
+
+    @cached_property
+    def _gross_error_notes(self) -> list[str]:
+        return gross_error_notes(self._whole)
 
     def get_robustcov_results(
         self,

@@ -11,7 +11,6 @@ import pandas as pd
 from .._design import Array
 from .._fit.components import best_neighbours, residual_intervals
 from .._fit.covariance import Sandwich
-from .._fit.gross_errors import gross_error_warnings, rejection_notes
 from .._fit.record import Fit
 from .._fit.running import convergence_warnings, method_notes
 from .._inference.residual_limits import residual_values
@@ -211,8 +210,8 @@ def _residual_notes(fit: Fit) -> list[str]:
 
 def _notes(results: RobustMixedLMResults) -> list[str]:
     fit = results._whole
-    notes = [f"Warning: {doubt}" for doubt in convergence_warnings(fit) + gross_error_warnings(fit)]
-    notes += rejection_notes(fit) + method_notes(fit)
+    notes = [f"Warning: {doubt}" for doubt in convergence_warnings(fit)]
+    notes += results._gross_error_notes + method_notes(fit)
     if results.singular:
         notes.append("The fit is singular: a variance is 0, or a correlation is at its limit.")
     for labels, term in zip(fit.spec.terms, fit.spec.design.terms, strict=True):
