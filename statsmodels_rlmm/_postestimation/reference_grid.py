@@ -20,7 +20,7 @@ from .._design import Array
 from .._spec.data.labels import encode, match
 from .._spec.data.table import take
 from .._spec.data.values import numbers
-from .._spec.formula.code import argument, parse
+from .._spec.formula.code import argument, colons_as_slashes, parse, with_nested_groups
 from .._spec.formula.expression import Expression
 from .._spec.new_data.predictors import free_predictors, made_factors, with_columns
 from .._spec.specification import Specification
@@ -56,7 +56,7 @@ class ReferenceGrid:
             raise TypeError(f"at must be a dict such as {{'x': [1, 2]}}, not {at!r}.")
         self._basis, self._data = free_predictors(spec.fixed.basis, spec.variables)
         at = at or {}
-        self._aliases: dict[str, str] = {}
+        self._aliases = {_spelling(name): name for name in self._data if "(" in name}
         self._free_made_factors(named, at)
         self._offset, self._offset_name = spec.design.offset, self._offset_column(spec, named, at)
         self._values = {name: self._default(name) for name in self._data}
@@ -266,9 +266,9 @@ class ReferenceGrid:
 def _spelling(label: Any) -> str:
     """Write an expression in one way, whatever its spaces and quotes, and without C() or I()."""
     try:
-        node = parse(label)
+        node = parse(with_nested_groups(colons_as_slashes(label)))
     except (SyntaxError, TypeError, ValueError):
-        return ""
+        return str(label)
     return ast.unparse(argument(node, "C") or argument(node, "I") or node)
 
 

@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._utils.messages import warn
+
 BUILTIN = (type(None), bool, int, float, str, bytes)
 # pandas 2.2 renamed these frequencies.
 _FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
@@ -128,8 +130,11 @@ def _write_zone(zone: dt.tzinfo | None) -> Any:
         return None
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return name
-    offset = zone.utcoffset(None)
-    return zone if offset is None else str(dt.timezone(offset))
+    if file := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([A-Z][\w/+-]*)'\)", repr(zone)):
+        return f"dateutil/{file[1]}"
+    if (offset := zone.utcoffset(None)) is None:
+        warn(f"The time zone {zone!r} has no name, so its times are saved in UTC.")
+    return str(dt.timezone(offset or dt.timedelta(0)))
 
 
 def _read_timestamp(text: str, zone: Any) -> pd.Timestamp:
@@ -184,6 +189,7 @@ TYPES: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = {
     "missing": (type(pd.NA), lambda x: [], lambda: pd.NA),
     "no_time": (type(pd.NaT), lambda x: [], lambda: pd.NaT),
     "timestamp": (pd.Timestamp, lambda x: [x.isoformat(), _write_zone(x.tz)], _read_timestamp),
+    "zone": (dt.tzinfo, lambda x: [_write_zone(x)], lambda name: pd.Timestamp(0, tz=name).tz),
     "duration": (pd.Timedelta, lambda x: [x.to_timedelta64()], pd.Timedelta),
     "period": (
         pd.Period,
@@ -207,6 +213,8 @@ def tag_of(value: Any) -> str | None:
     """Find a value in `TYPES`. A subclass, such as a defaultdict, would lose what it adds."""
     if isinstance(value, pd.Index):
         return "index"
+    if isinstance(value, dt.tzinfo):
+        return "zone"
     if (type(value) is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind != "V":
         if isinstance(value, np.generic):
             return "scalar"

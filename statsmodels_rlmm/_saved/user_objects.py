@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import pickle
+import re
 import sys
 from types import FunctionType, ModuleType
 from typing import Any
@@ -69,12 +70,16 @@ def put_together(by_name: bytes | None, by_value: bytes | None, python: str, par
         def persistent_load(self, place: int) -> Any:
             return parts[place]
 
-    runs = by_value is not None and python == _PYTHON
     if by_name is not None:
-        with contextlib.suppress(*(AttributeError, ImportError) if runs else ()):
+        with contextlib.suppress(*(AttributeError, ImportError) if by_value else ()):
             return Unpickler(io.BytesIO(by_name)).load()
-    if by_value is None or not runs:
-        raise pickle.UnpicklingError(f"This holds a function or class that needs {python}.")
+    if by_value is None or python != _PYTHON:
+        version = re.sub(r"cpython-(\d)(\d+)", r"Python \1.\2", python)
+        raise pickle.UnpicklingError(
+            "This holds a class or function that a script or a notebook defined, such as a norm, "
+            f"and its code needs {version} ({python}). Load it there, or run the definition of the "
+            "class first."
+        )
     return Unpickler(io.BytesIO(by_value)).load()
 
 

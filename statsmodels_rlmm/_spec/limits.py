@@ -8,6 +8,8 @@ MAX_FORMULA_LENGTH = 20_000
 MAX_NESTING = 30
 # Operators in a row, as in `x1 + x2 + ...`; patsy recurses once for each.
 MAX_CHAIN = 400
+# The same inside a term, as in `I(x1 + x2 + ...)`; `ast` recurses three times for each.
+MAX_CODE_DEPTH = 275
 # Terms after products and powers are expanded.
 MAX_TERMS = 2_000
 # Factors in one interaction; choosing its contrasts takes time exponential in this.

@@ -132,3 +132,19 @@ def test_a_constant_column_of_arrays_is_the_intercept():
     results = RobustMixedLM(data["y"], exog, data["g"], exog_re=exog).fit_classical()
     expected = classical("y ~ t + (t|g)").test_random_effects()
     assert_allclose(results.test_random_effects(), expected, rtol=1e-6)
+
+
+def test_a_sequence_of_fits():
+    """The statistics are those of lme4's anova(), which refits all three by ML."""
+    data = load("sleepstudy")
+    formulas = ["Days + (Days | Subject)", "1 + (1 | Subject)", "Days + (1 | Subject)"]
+    fits = [rlmm(f"Reaction ~ {each}", data).fit_classical() for each in formulas]
+    table = anova(*fits, "lr")
+    assert table["statistic"].tolist() == pytest.approx([116.462, 42.139], abs=1e-3)
+    assert table["df"].tolist() == [1, 2] and table.index[0] == "Days" and "(ML)" in table.title
+    assert "fits 2, 3, 1" in table.notes[0]
+    with pytest.raises(ValueError, match=r"fit 1 vs fit 3\. The models differ in their random"):
+        anova(*fits)
+    fits[0] = rlmm("Reaction ~ C(Days) + (1 | Subject)", data).fit_classical()
+    expected = [anova(fits[1], fits[2]).iloc[0].tolist(), anova(fits[2], fits[0]).iloc[0].tolist()]
+    assert anova(*fits).to_numpy().tolist() == expected

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import RobustMixedLM, rlmm
 
@@ -80,3 +81,58 @@ def test_the_group_can_be_chosen(data):
 def test_refusals(data, fixed, rows, message):
     with pytest.raises(ValueError, match=message):
         rlmm(f"y ~ {fixed} + (1 | g)", data[:rows]).fit_classical().hausman_test()
+
+
+@pytest.mark.parametrize(
+    "fixed", ["dx + mx", "dx + I(mx - 3)", "x + center(mx)", "mx + I(dx + 1) + I(z - mz) + mz"]
+)
+def test_pairs_made_by_hand(data, fixed):
+    more = " + z" * ("z" in fixed)
+    expected, test = (
+        rlmm(f"y ~ {each} + (1 | g)", data).fit_classical().hausman_test()
+        for each in ("x" + more, fixed)
+    )
+    assert_allclose(test.table, expected.table, 1e-5)
+
+
+def test_a_standardised_mean_is_found_but_a_balanced_product_is_not(data):
+    def test(fixed):
+        return rlmm(f"y ~ {fixed} + (1 | g)", data.eval("dt = mz * (t + 1)")).fit_classical()
+
+    assert_allclose(
+        test("x + scale(mx)").hausman_test().table, test("x").hausman_test().table, 1e-5
+    )
+    assert list(test("x + mz + t + dt").hausman_test().table.index) == ["x"]
+
+
+def test_means_that_cannot_be_paired_draw_a_warning(data):
+    with pytest.warns(ValueWarning, match="'dx' varies only within"):
+        rlmm("y ~ dx + mx + z + (1 | g)", data.drop(columns="x")).fit_classical().hausman_test()
+    with pytest.warns(ValueWarning, match="'mx' is nearly the mean"):
+        rlmm("y ~ x + mx + (1 | g)", data[1:]).fit_classical().hausman_test()
+
+
+@pytest.mark.parametrize(
+    ("fixed", "random"),
+    [
+        ("x + between(x, g) + between(x, top)", "(1 | top) + (1 | g)"),
+        ("within(x, g) + between(x, g) + between(x, top)", "(1 | top) + (1 | g)"),
+        ("dx + I(mx - tx) + tx", "(1 | top) + (1 | g)"),
+        ("x + between(x, g)", "(1 | top) + (1 | g)"),
+        ("x + mx + tx", "(1 | top)"),
+    ],
+)
+def test_means_at_two_levels(data, fixed, random):
+    data = data.assign(top=data.g // 4)
+    data["tx"] = data.groupby("top").x.transform("mean")
+    effects = rlmm(f"y ~ dx + I(mx - tx) + tx + {random}", data).fit_classical().params
+    results = rlmm(f"y ~ {fixed} + {random}", data).fit_classical()
+    assert_allclose(results.hausman_test("top").table.iloc[:, :2], [effects.iloc[2:]], 1e-5)
+    if "tx" in fixed and "g" in random:
+        assert_allclose(results.hausman_test("g").table.iloc[:, :2], [effects.iloc[1:3]], 1e-5)
+
+
+def test_the_models_own_means_are_found_after_a_rejection(data):
+    data = data.assign(y=data.y + 50 * (data.index == 4))
+    results = rlmm("y ~ x + between(x, g) + (1 | g)", data).fit(setting="RSEmm")
+    assert results.hausman_test().statistic == pytest.approx(results.tvalues.iloc[2] ** 2)

@@ -107,7 +107,8 @@ def test_polars_without_pyarrow(data, monkeypatch):
 def test_declared_orders_are_kept(data):
     data["f"] = pd.Categorical(data.f, ["c", "a", "b"])
     enum = pl.from_pandas(data).cast({"f": pl.String}).cast({"f": pl.Enum(["c", "a", "b"])})
-    for frame in (enum, FRAMES["arrow-backed"](pa.table(data))):
+    ordered = pa.table(data.assign(f=data.f.cat.as_ordered()))
+    for frame in (enum, pa.table(data), FRAMES["arrow-backed"](ordered)):
         assert rlmm("y ~ f + (1|g)", frame).exog_names == ["Intercept", "f[T.a]", "f[T.b]"]
 
 

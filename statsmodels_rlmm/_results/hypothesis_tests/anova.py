@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,8 +26,8 @@ _TYPES = {2: 2, "II": 2, 3: 3, "III": 3}
 def anova(
     small: Any,
     large: Any = None,
+    *more: Any,
     test: str = "wald",
-    *,
     nsim: int | None = None,
     null: str = "parametric",
     rng: Any = None,
@@ -33,7 +35,7 @@ def anova(
     progress: bool = True,
     typ: int | str | None = None,
 ) -> AnovaTable:
-    """Test each fixed term of one fit, or test a model against a larger one.
+    """Test each fixed term of one fit, or test each of some nested models against the next.
 
     Parameters
     ----------
@@ -42,6 +44,9 @@ def anova(
     large : RobustMixedLMResults or MixedLMResults, optional
         A fit to the same rows, of a model that contains the small one. The two may come in
         either order.
+    *more : RobustMixedLMResults or MixedLMResults
+        Further fits. All are sorted by their numbers of parameters, and each gets a row that
+        tests it against the one before. The name of the `test` may follow them.
     test : {"wald", "lr", "bootstrap", "score"}
         "wald" tests added fixed effects, with the large fit's covariance and `use_t`. "lr" is
         the likelihood-ratio test of classical fits; REML fits with different fixed effects are
@@ -82,6 +87,12 @@ def anova(
     >>> anova(model.fit_classical(use_t=True), typ=3)["statistic"].round(1).to_dict()
     {'Variety': 1.5, 'C(nitro)': 37.7, 'Variety:C(nitro)': 0.3}
     """
+    if more and isinstance(more[-1], str):
+        if test != "wald":
+            raise TypeError(f"anova got two tests, {more[-1]!r} and {test!r}.")
+        test, more = more[-1], more[:-1]
+    if isinstance(small, list | tuple):
+        raise TypeError("Pass the fits as separate arguments: anova(*fits).")
     check_choice("test", test, ("wald", "lr", *_NSIM))
     if check_choice("null", null, ("parametric", "robust")) == "robust" and test != "bootstrap":
         raise ValueError("null has no effect unless test='bootstrap'.")
@@ -91,7 +102,7 @@ def anova(
         raise ValueError(f"typ must be 2 or 3, not {typ!r}.")
     if typ is not None and large is not None:
         raise ValueError("typ has no effect when two fits are compared; use anova(results, typ=3).")
-    if large is None:
+    if large is None and not more:
         if test != "wald":
             raise ValueError(
                 f"test={test!r} compares two fits: anova(small, large, test={test!r})."
@@ -99,7 +110,61 @@ def anova(
         fit = as_fit(small)
         return wald.as_coded(small, fit) if typ is None else wald.by_type(small, fit, _TYPES[typ])
 
-    one, two = as_fit(small, "small").whole, as_fit(large, "large").whole
+    run: dict[str, Any] = {"rng": rng, "n_jobs": n_jobs, "progress": progress}
+    if test in _NSIM:
+        run["count"] = _NSIM[test] if nsim is None else check_count("nsim", nsim)
+    fits = [as_fit(small, "small").whole, as_fit(large, "large").whole]
+    fits += [as_fit(each, f"Argument {k}").whole for k, each in enumerate(more, 3)]
+    if more:
+        return _sequence([small, large, *more], fits, test, null, run)
+    return _pair([small, large], fits, test, null, run)
+
+
+def _sequence(
+    results: list[Any], fits: list[Fit], test: str, null: str, run: dict[str, Any]
+) -> AnovaTable:
+    """Test each fit against the next smaller one."""
+    order = sorted(range(len(fits)), key=lambda k: _size(fits[k], RandomPart.of(fits[k].problem)))
+    tables, notes = [], []
+    for pair in pairwise(order):
+        numbers = f"fit {pair[1] + 1} vs fit {pair[0] + 1}"
+        try:
+            table = _pair(
+                [results[k] for k in pair], [fits[k] for k in pair], test, null, run, fits
+            )
+        except ValueError as error:
+            raise ValueError(f"Cannot test {numbers}. {error}") from None
+        table.index = [numbers if name == "large vs small" else name for name in table.index]
+        tables.append(table)
+        notes.append(table.notes)
+    if len({table.title for table in tables}) > 1:
+        raise ValueError("The fits differ in use_t or df_method, so their tests make no one table.")
+    shared = [note for note in notes[0] if all(note in own for own in notes)]
+    others = [
+        f"{table.index[0]}: {note}"
+        for table, own in zip(tables, notes, strict=True)
+        for note in own
+        if note not in shared
+    ]
+    joined = AnovaTable(pd.concat(map(pd.DataFrame, tables)))
+    for count in ("n_failed", "n_unconverged", "n_boundary"):
+        setattr(joined, count, sum(getattr(table, count) for table in tables))
+    distribution = max((table.distribution for table in tables), key=len)  # a mixture, if any is
+    sequence = ", ".join(str(k + 1) for k in order)
+    first = f"Each row tests one of the fits {sequence} against the one before it."
+    return joined._described(distribution, tables[0].title, first, *shared, *others)
+
+
+def _pair(
+    results: list[Any],
+    fits: list[Fit],
+    test: str,
+    null: str,
+    run: dict[str, Any],
+    family: Sequence[Fit] = (),
+) -> AnovaTable:
+    """Test two fits, which may be part of a longer `family`."""
+    (small, large), (one, two) = results, fits
     _require_same_data(one, two)
     inner, outer = RandomPart.of(one.problem), RandomPart.of(two.problem)
     df = _size(two, outer) - _size(one, inner)
@@ -112,9 +177,7 @@ def anova(
         return wald.nested(large, one, two)
     name = _added_names(one, two, df)
     if test == "lr":
-        return nested_ratio(one, two, (inner, outer), name, df)
-    count = _NSIM[test] if nsim is None else check_count("nsim", nsim)
-    run = {"count": count, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+        return nested_ratio(one, two, (inner, outer), name, df, family or fits)
     one, two = on_common_rows(one, two)
     if test == "score":
         return score_test(one, two, (inner, outer), name, run)

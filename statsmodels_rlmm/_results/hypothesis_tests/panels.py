@@ -10,7 +10,7 @@ import pandas as pd
 from ..._design import Array
 from ..._fit.covariance import Covariance
 from ..._fit.running import run
-from ..._postestimation.mundlak import own_contrasts, with_group_means
+from ..._postestimation.mundlak import own_contrasts, warn_of_unpaired, with_group_means
 from ..._utils.options import check_choice
 from ..base import BaseResults
 from .hypotheses import joint_test
@@ -78,6 +78,7 @@ class PanelMethods(BaseResults):
         If the model has group means, as in ``within(x, g) + between(x, g)`` or
         ``x + between(x, g)``, those predictors are tested. Otherwise it is fitted again, in the
         same way, with the group means of all columns that vary both within and between groups.
+        With means at several levels, the within effect is that between the next finer groups.
 
         The test uses the results' covariance type and `use_t`. With ``cov_type="cluster"`` it
         also holds under heteroskedasticity and serial correlation.
@@ -88,8 +89,10 @@ class PanelMethods(BaseResults):
             raise ValueError("hausman_test needs a grouping factor, as in (1 | g).")
         if group is not None:
             groups = [check_choice("group", group, groups)]
+        # A model's own means are those of all its rows, also of any that RSEmm rejected.
+        spec = fit.whole.spec if fit.whole.spec.exog_names == fit.spec.exog_names else fit.spec
         for group in groups:
-            if pairs := own_contrasts(fit.spec, group):
+            if pairs := own_contrasts(spec, group):
                 break
         else:
             group = groups[0]
@@ -100,6 +103,7 @@ class PanelMethods(BaseResults):
             )
             fit = run(spec, method, fit.start)
             covariance = covariance.of_refit(fit)
+        warn_of_unpaired(spec, group, pairs)
         return _test(covariance, pairs, group, self.use_t)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,16 +28,22 @@ _COLUMNS = ["statistic", "df", "pvalue"]
 
 
 def nested_ratio(
-    small: Fit, large: Fit, parts: tuple[RandomPart, RandomPart], name: str, df: int
+    small: Fit,
+    large: Fit,
+    parts: tuple[RandomPart, RandomPart],
+    name: str,
+    df: int,
+    family: Sequence[Fit],
 ) -> AnovaTable:
-    if not (small.method.classical and large.method.classical):
+    """Test two of a `family` of fits. All its tests use one likelihood, so that they add up."""
+    if not all(fit.method.classical for fit in family):
         raise ValueError(
             "A robust fit has no likelihood, so test='lr' needs two fits by fit_classical(). For "
             "robust fits, use test='wald' for fixed effects, and results.test_random_effects() or "
             "test='bootstrap' for random ones."
         )
-    names, notes = {small.method.name, large.method.name}, []
-    same_fixed = len(small.estimates.fixed) == len(large.estimates.fixed)
+    names, notes = {fit.method.name for fit in family}, []
+    same_fixed = len({len(fit.estimates.fixed) for fit in family}) == 1
     reml = same_fixed and names == {"REML"}
     if "REML" in names and not reml:
         reason = "one fit is by ML" if same_fixed else "the fixed effects differ"

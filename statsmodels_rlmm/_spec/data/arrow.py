@@ -5,10 +5,18 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-_ENCODED = ("dictionary", "string_view", "binary_view", "halffloat", "null", "decimal", "run_end")
+_ENCODED = (
+    "dictionary",
+    "string_view",
+    "binary_view",
+    "halffloat",
+    "null",
+    "decimal",
+    "run_end",
+    "extension<arrow.",
+)
 
 
 def is_polars(data: Any) -> bool:
@@ -36,8 +44,22 @@ def from_polars(column: Any) -> pd.Series:
     return pd.Series(column.to_list(), name=name, dtype=object if dtype.is_integer() else None)
 
 
-def from_arrow(array: Any) -> pd.Series:
-    """Convert an Arrow array. Integers stay exact beside a null, which floats would not."""
+def from_arrow_table(table: Any) -> pd.DataFrame:
+    """Convert a table or a batch. Names may repeat, as in pandas."""
+    described = (table.schema.pandas_metadata or {}).get("columns", ())
+    factors = {each.get("field_name") for each in described if each["pandas_type"] == "categorical"}
+    pairs = zip(table.column_names, table.columns, strict=True)
+    columns = dict(enumerate(from_arrow(array, name in factors) for name, array in pairs))
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(table.num_rows), copy=True)
+    return frame.set_axis(table.column_names, axis="columns")
+
+
+def from_arrow(array: Any, was_categorical: bool = False) -> pd.Series:
+    """Convert an Arrow array. Integers stay exact beside a null, which floats would not.
+
+    A dictionary often just lists the values as they come. So its order counts only if it is marked
+    as ordered, or if it `was_categorical` in pandas.
+    """
     import pyarrow as pa
 
     if pa.types.is_dictionary(array.type) and array.type.value_type == "string_view":
@@ -45,16 +67,9 @@ def from_arrow(array: Any) -> pd.Series:
     if pa.types.is_integer(array.type) and array.null_count:
         return array.to_pandas(types_mapper=pd.ArrowDtype)
     column = array.to_pandas(date_as_object=False)
-    if pa.types.is_dictionary(array.type) and _merely_encodes(column):
-        return from_arrow(array.cast(array.type.value_type))
+    if pa.types.is_dictionary(array.type) and not (array.type.ordered or was_categorical):
+        return column.cat.reorder_categories(column.cat.categories.sort_values())
     return column
-
-
-def _merely_encodes(column: pd.Series) -> bool:
-    """Say whether the categories just list the values as they come, which declares no order."""
-    codes = pd.unique(column.cat.codes[column.notna()])
-    declared = column.cat.ordered or column.cat.categories.is_monotonic_increasing
-    return not declared and np.array_equal(codes, np.arange(len(column.cat.categories)))
 
 
 def without_arrow_encoding(column: pd.Series) -> pd.Series:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..._design import Array
 from ..._utils.messages import warn
-from .arrow import is_arrow, is_polars
+from .arrow import from_arrow_table, is_arrow, is_polars
 from .misreads import no_column
 from .values import as_column
 
@@ -21,8 +21,10 @@ _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 def is_table(data: Any) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
-    if is_polars(data) or is_arrow(data):
-        return not (hasattr(data, "dtype") or hasattr(data, "type"))
+    if is_arrow(data):
+        return hasattr(data, "column_names")
+    if is_polars(data):
+        return not hasattr(data, "dtype")
     return isinstance(data, (pd.DataFrame, Mapping))
 
 
@@ -68,7 +70,8 @@ class Table:
     def __init__(self, data: Any) -> None:
         if not is_table(data):
             raise TypeError(
-                f"data must be a pandas or polars DataFrame or a dict, not {type(data).__name__}."
+                "data must be a pandas or polars DataFrame, an Arrow table or a dict, not "
+                f"{type(data).__name__}."
             )
         self.labelled = isinstance(data, pd.DataFrame)
         # Per-row values that are no column: matrices in a dict, and the caller's variables.
@@ -76,7 +79,7 @@ class Table:
         if is_polars(data):
             self._data = data.collect() if hasattr(data, "collect") else data.clone()
         elif is_arrow(data):
-            self._data = self._read_mapping(dict(zip(data.column_names, data.columns, strict=True)))
+            self._data = from_arrow_table(data)
         elif isinstance(data, Mapping):
             self.labelled = any(isinstance(value, pd.Series) for value in data.values())
             self._data = self._read_mapping(data)
@@ -140,6 +143,11 @@ class Table:
             if values not in self:
                 raise ValueError(f"Cannot find {what}. {no_column(values, self.columns)}")
             return as_column(self[values], what)
+        is_short = isinstance(values, list | tuple) and 0 < len(values) != len(self.index)
+        if is_short and all(isinstance(name, str) and name in self for name in values):
+            terms = " + ".join(f"(1 | {name})" for name in values)
+            advice = f" For several factors, write {terms} in the formula." * (what == "groups")
+            raise ValueError(f"{what} takes the name of one column, not a list of names.{advice}")
         return in_order(as_column(values, what), self.index, self.labelled, what)
 
     def frame(self, rows: Array | None) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from ..._utils.messages import show
 from .arrow import from_arrow, from_polars, is_arrow, is_polars, without_arrow_encoding
 from .misreads import EXACT_INTEGERS, TIMES, date_in_text, warn_about_response
 
+TIMED = (pd.arrays.DatetimeArray, pd.arrays.TimedeltaArray)  # which have a unit
 _OBJECT_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 
 
@@ -159,3 +160,12 @@ def response(values: Any, name: str) -> Array:
     require_finite(endog, what)
     warn_about_response(endog, what)
     return endog
+
+
+def with_unit(values: Any, unit: str) -> Any:
+    """Hold dates and durations in this unit. Readers and versions of pandas choose differently."""
+    if not isinstance(values, pd.Series):
+        return values
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.categories.dtype.kind in "mM":
+        values = values.astype(values.cat.categories.dtype)
+    return values.dt.as_unit(unit) if isinstance(values.array, TIMED) else values

@@ -13,6 +13,7 @@ from patsy.parse_formula import parse_formula
 from ..._utils.messages import silenced
 from .. import limits
 from .arithmetic import Doubt, arithmetic_in
+from .code import colons_as_slashes, depth
 from .errors import error_at
 from .hints import not_python
 
@@ -43,6 +44,7 @@ def expand(
     """
     shown = shown or text
     code = "".join(" " if c.isspace() and c in "\n\r\f" else c for c in text[start:end])
+    code = colons_as_slashes(code)
     if not code.strip():
         raise error_at(f"Expected {expected}.", shown, start)
     start += len(code) - len(code.lstrip())
@@ -76,14 +78,14 @@ def expand(
     raise error_at(message, shown, start + origin.start, start + origin.end)
 
 
-def _count_terms(node: Any, depth: int) -> int:
+def _count_terms(node: Any, level: int) -> int:
     """Bound the number of terms that a parse tree expands to."""
-    if depth > limits.MAX_CHAIN:
+    if level > limits.MAX_CHAIN:
         message = f"At most {limits.MAX_CHAIN} terms may follow each other; bracket them in sets."
         raise _RefusedError(message, node.origin)
     counts = []
     for child in node.args:
-        counts.append(_count_terms(child, depth + 1))
+        counts.append(_count_terms(child, level + 1))
     count = max(sum(counts), 1)
     if node.type == ":":
         count = math.prod(counts)
@@ -104,6 +106,12 @@ def _check_code(factor: Any) -> None:
             tree = ast.parse(factor.code, mode="eval")
     except (SyntaxError, ValueError, MemoryError):
         raise _RefusedError(not_python(factor.code), factor.origin) from None
+    if depth(tree) > limits.MAX_CODE_DEPTH:
+        raise _RefusedError(
+            f"Inside a term, at most {limits.MAX_CODE_DEPTH} operations may follow each other. "
+            "Bracket them in sets, or compute a column, as with data[names].sum(axis=1).",
+            factor.origin,
+        )
     for node in ast.walk(tree):
         is_xor = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
         if is_xor and isinstance(getattr(node, "right", None), ast.Constant):

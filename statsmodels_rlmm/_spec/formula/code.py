@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Container
 from functools import lru_cache
 
@@ -14,6 +15,8 @@ _ARITHMETIC = (
 )
 _NAN_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "isfinite"}
 _SHIFTS = {"shift", "diff", "pct_change", "roll", "ediff1d"}
+_BY_GROUP = {"within", "between", "lag", "diff"}  # whose second argument is the groups
+_PUNCTUATION = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|([\w.]*) *[([{]|[])},:]""")
 # Functions of patsy's and ours that treat each row alone, once they have learnt from the fit.
 _REMEMBERING = {
     *("C", "I", "Q", "Treatment", "Poly", "Sum", "Helmert", "Diff"),
@@ -83,6 +86,12 @@ def shifts_rows(code: str) -> bool:
     )
 
 
+def casts(code: str) -> bool:
+    """Say whether the code may read a date as its count of some unit, as ``t.astype(int)`` does."""
+    names = {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(parse(code))}
+    return bool(names & {"astype", "view", "to_numeric", "int64", "float64"})
+
+
 def is_arithmetic(code: str) -> bool:
     """Say whether the code is ``I()`` of sums, products and powers of columns and numbers."""
     inner = argument(parse(code), "I")
@@ -124,3 +133,71 @@ def substitute(code: str, replacement: Callable[[ast.expr], str | None]) -> str:
             return self.generic_visit(node) if new is None else parse(new)
 
     return ast.unparse(Substitution().visit(ast.parse(code, mode="eval").body))
+
+
+def depth(node: ast.AST) -> int:
+    """Count the levels of a tree, without recursion."""
+    level, count = [node], 0
+    while level := [child for each in level for child in ast.iter_child_nodes(each)]:
+        count += 1
+    return count
+
+
+def colons_as_slashes(text: str) -> str:
+    """Write ``within(x, a:b)``, which is no Python, as ``within(x, a/b)``, which means the same."""
+    characters, calls = list(text), [("", 0)]  # each open bracket's function, and its commas
+    for match in _PUNCTUATION.finditer(text):
+        symbol, (function, commas) = match[0][-1], calls[-1]
+        if symbol in "([{":
+            calls.append((match[1], 0))
+        elif symbol in ")]}" and len(calls) > 1:
+            calls.pop()
+        elif symbol == ",":
+            calls[-1] = function, commas + 1
+        elif symbol == ":" and function in _BY_GROUP and commas == 1:
+            characters[match.start()] = "/"
+    return "".join(characters)
+
+
+def with_nested_groups(code: str, hidden: Container[str] = ()) -> str:
+    """Turn the groups of ``within(x, a/b)`` into the tuple ``(a, b)``, so that nothing divides.
+
+    `hidden` are the names of functions that are the user's own.
+    """
+
+    def columns(node: ast.expr) -> list[ast.expr]:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+            return [*columns(node.left), *columns(node.right)]
+        return [node]
+
+    def labels(node: ast.expr) -> ast.expr:
+        parts = columns(node)
+        is_nested = len(parts) > 1 and not any(isinstance(part, ast.Constant) for part in parts)
+        return ast.Tuple(parts, ast.Load()) if is_nested else node
+
+    if "/" not in code:
+        return code
+    tree = ast.parse(code, mode="eval").body
+    before = ast.unparse(tree)
+    for call in _calls_by_group(tree, hidden):
+        call.args[1:2] = map(labels, call.args[1:2])
+        for keyword in call.keywords:
+            keyword.value = labels(keyword.value) if keyword.arg == "g" else keyword.value
+    return code if (after := ast.unparse(tree)) == before else after
+
+
+def summed_groups(code: str, hidden: Container[str]) -> str | None:
+    """Return groups such as the ``a + b`` of ``within(x, a + b)``, which Python would compute."""
+    for groups in (
+        node for call in _calls_by_group(parse(code), hidden) for node in call.args[1:2]
+    ):
+        if not (isinstance(groups, ast.BinOp) and isinstance(groups.op, ast.Add | ast.Mult)):
+            continue
+        if column_name(groups.left) and column_name(groups.right):
+            return ast.unparse(groups)
+    return None
+
+
+def _calls_by_group(tree: ast.AST, hidden: Container[str]) -> list[ast.Call]:
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return [c for c in calls if function_name(c) in _BY_GROUP and function_name(c) not in hidden]

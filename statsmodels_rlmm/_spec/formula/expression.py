@@ -19,7 +19,7 @@ from ..._design import Array
 from ..._utils.messages import listing, show, warn
 from ..data.labels import match
 from ..data.table import Table, take
-from ..data.values import as_column, is_numeric, named, not_numeric, numbers, plain
+from ..data.values import as_column, is_numeric, named, not_numeric, numbers, plain, with_unit
 from . import hints
 from .code import (
     argument,
@@ -32,12 +32,15 @@ from .code import (
     parse,
     shifts_rows,
     substitute,
+    summed_groups,
+    with_nested_groups,
 )
 from .errors import FormulaError
 from .group_means import GROUP_MEANS, Indicators, MarkedCategorical
 from .lags import LAGS
 from .namespace import Reference
 from .other_rows import rows_needed
+from .splines import check_splines
 
 Variables = Mapping[str, Any]
 
@@ -55,7 +58,7 @@ def _with_categories(values: Any, categories: pd.Index, ordered: bool) -> pd.Ser
 
 
 _OURS = {**GROUP_MEANS, **LAGS}
-_FUNCTIONS = {**_OURS, "_with_categories": _with_categories}
+_FUNCTIONS = {**_OURS, "_with_categories": _with_categories, "_with_unit": with_unit}
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +113,15 @@ class Expression:
 
         if "." in code and (hint := hints.unquoted_column(code, table.columns, hints.DOTTED)):
             raise FormulaError(f"Cannot evaluate {code!r}. {hint}")
+        hidden = [name for name in _OURS if callable(namespace.get(name))]
+        if groups := summed_groups(code, hidden):
+            warn(
+                f"In {code!r}, the groups {groups} are computed as arithmetic, which can merge "
+                f"them. For their combinations write a:b, or else write I({groups})."
+            )
         source = substitute(code, lag_as_column)
+        source = source if lags else code
+        source = with_nested_groups(source, hidden)
         _add_lags(lags, table)
         for name, called in free_names(source):
             if not called and name in namespace:
@@ -139,7 +150,9 @@ class Expression:
                 f"{code!r} takes the neighbouring row of the data, even from another group or "
                 "across a gap in time. Write lag(x, group, time) or diff(x, group, time)."
             )
-        return cls(code, tuple(variables), captured, {}, source if lags else None, None, lags)
+        return cls(
+            code, tuple(variables), captured, {}, None if source == code else source, None, lags
+        )
 
     def _learnt_as_lag(self, table: Table) -> Expression:
         """Refuse a call whose arguments would mean something else in new data, or that is empty."""
@@ -220,6 +233,7 @@ class Expression:
             return self
         fresh = replace(self, learnt={})
         own = self._own(variables)
+        check_splines(self.source, self.captured, lambda code: self.part(code).run(own), own)
         try:
             factor, state = fresh.patsy_factor
             for which_pass in range(len(state["pass_bins"])):

@@ -47,7 +47,11 @@ class _GroupMeans:
         """Return x as a matrix; a factor gives the indicators of its levels after the first."""
         x = x.data if isinstance(x, MarkedCategorical) else x
         if self.levels is None:
-            matrix = numbers(x if np.ndim(x) == 2 else as_column(x, "x"), "The first argument")
+            try:
+                matrix = numbers(x if np.ndim(x) == 2 else as_column(x, "x"), "The first argument")
+            except ValueError as error:
+                name = getattr(x, "name", None) or "x"
+                raise ValueError(f"For a factor, write C({name}). Otherwise: {error}") from None
             require_finite(np.where(np.isnan(matrix), 0, matrix), "The first argument")
             return matrix.reshape(len(matrix), -1)
         column, count = as_column(x, "x"), len(self.levels)
@@ -106,12 +110,25 @@ GROUP_MEANS = {
 }
 
 
+def group_labels(groups: Any) -> pd.Series:
+    """Read a column of groups, or a tuple of columns as their combinations."""
+    if not isinstance(groups, tuple):
+        labels = groups.data if isinstance(groups, MarkedCategorical) else groups
+        return as_column(labels, "The groups")
+    columns = [plain(group_labels(each)) for each in groups]
+    combined = pd.Series(list(zip(*columns, strict=True)), dtype=object)
+    complete = np.all([column.notna() for column in columns], axis=0)
+    return combined.where(complete).rename(":".join(str(column.name) for column in columns))
+
+
 def _labels(groups: tuple[Any, ...]) -> pd.Series:
     labels = groups[0] if len(groups) == 1 else None
-    labels = labels.data if isinstance(labels, MarkedCategorical) else labels
-    if not pd.api.types.is_list_like(labels):
-        raise ValueError("Give a predictor and one column of groups, unquoted: within(x, g).")
-    return as_column(labels, "The groups")
+    if not (isinstance(labels, MarkedCategorical) or pd.api.types.is_list_like(labels)):
+        raise ValueError(
+            "Give a predictor and one column of groups, unquoted: within(x, g). For groups b "
+            "that are nested in a, write within(x, a/b)."
+        )
+    return group_labels(labels)
 
 
 def _factor(x: Any) -> pd.Series | None:

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._design import Array
 from ..._utils.messages import show
 from ..data.values import as_column, is_numeric, numbers, plain
-from .group_means import MarkedCategorical
+from .group_means import MarkedCategorical, group_labels
 
 # Times agree within this share of the lag. Without it, 0.3 less 0.1 would not find 0.2.
 _SAME_TIME = 1e-6
@@ -26,10 +26,8 @@ def lag(x: Any, g: Any = None, t: Any = None, k: float = 1) -> pd.Series:
     if isinstance(k, bool) or not isinstance(k, Real) or not np.isfinite(float(k)):
         raise ValueError(f"k must be one number, not {k!r}. Write a term for each lag.")
     column = plain(as_column(x, "x")).reset_index(drop=True)
-    groups, times = (
-        as_column(each.data if isinstance(each, MarkedCategorical) else each, what)
-        for each, what in ((g, "The groups"), (t, "The time"))
-    )
+    groups = group_labels(g)
+    times = as_column(t.data if isinstance(t, MarkedCategorical) else t, "The time")
     earlier = _earlier_rows(groups, times, float(k))
     return plain(column.take(earlier).reset_index(drop=True).where(earlier >= 0))
 

@@ -11,8 +11,8 @@ import pandas as pd
 import patsy
 
 from ..data.table import Table
-from ..data.values import plain
-from .code import column_name, is_rowwise, parse, reads, substitute, uses_order
+from ..data.values import TIMED, plain
+from .code import casts, column_name, is_rowwise, parse, reads, substitute, uses_order
 from .errors import FormulaError
 from .expression import Expression, Value, Variables
 from .other_rows import are_the_rows, rows_needed
@@ -81,7 +81,7 @@ def _rows_key(expression: Expression, variables: Variables) -> str:
 
 
 def _settled(expression: Expression, variables: Variables) -> Expression:
-    """Fix each part that summarises the rows, and the order of categories."""
+    """Fix each part that summarises the rows, the order of categories, and units of time."""
     own = {name: variables[name] for name in expression.variables}
     root, constants = ast.unparse(parse(expression.source)), dict[str, Any]()
 
@@ -96,6 +96,8 @@ def _settled(expression: Expression, variables: Variables) -> Expression:
             if isinstance(dtype, pd.CategoricalDtype) and uses_order(expression.code):
                 categories = remember(dtype.categories)
                 return f"_with_categories({ast.unparse(node)}, {categories}, {dtype.ordered})"
+            if isinstance(getattr(own.get(name), "array", None), TIMED) and casts(expression.code):
+                return f"_with_unit({ast.unparse(node)}, {remember(own[name].dt.unit)})"
         elif isinstance(node, (ast.Call, ast.Subscript, ast.BinOp)) and reads(node, own):
             code = ast.unparse(node)
             if code != root and not is_rowwise(code, expression.captured, once_learnt=True):

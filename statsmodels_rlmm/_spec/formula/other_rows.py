@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 from ..._design import Array
 from ..._utils.messages import silenced
 from ..data.table import take
+from ..data.values import with_unit
 
 Evaluate = Callable[[Mapping[str, Any]], Array]
 
@@ -42,12 +45,28 @@ def rows_needed(evaluate: Evaluate, variables: Mapping[str, Any]) -> str:
 
 def are_the_rows(key: str, variables: Mapping[str, Any]) -> bool:
     """Say whether these are the rows that `rows_needed` gave the key for."""
-    return bool(variables) and key in (_key(variables, False), _key(variables, True))
+    keys = (_key(each, needs_order(key)) for each in _in_each_unit(variables))
+    return bool(variables) and key in keys
 
 
 def needs_order(key: str | None) -> bool:
     """Say whether the key is that of code which reads neighbouring rows, as a lag does."""
     return key is not None and key.startswith(_IN_ORDER)
+
+
+def _in_each_unit(variables: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """Yield the variables, and then with their dates in each other unit that holds them exactly."""
+    yield variables
+    choices = []
+    for values in variables.values():
+        choices.append([values])
+        for unit in ("s", "ms", "us", "ns"):
+            with suppress(ValueError):  # a date is out of this unit's range
+                other = with_unit(values, unit)
+                if other is not values and other.dropna().tolist() == values.dropna().tolist():
+                    choices[-1].append(other)
+    for chosen in itertools.islice(itertools.product(*choices), 1, None):
+        yield dict(zip(variables, chosen, strict=True))
 
 
 def _trials(variables: Mapping[str, Any], whole: Array) -> Iterator[Array]:
