@@ -51,6 +51,7 @@ class Verdict:
     flagged: list[int]
     finding: str
     arguments: str
+    cluster: str  # the way of clustering that does most for the worst coefficient
 
 
 def clustered_errors(fit: Fit) -> ClusteredErrors | str:
@@ -79,7 +80,8 @@ def judge(fit: Fit, errors: Array, among: Array | None = None) -> Verdict | str:
     finding = f"clustered by {' and '.join(clustered.names)}, the standard error is {first:.1f} "
     finding += f"times as large for {name}" + "".join(f", {r:.1f} for {n}" for r, n in others[:2])
     finding += f" and over {LEAST_RATIO} for {len(others) - 2} more" * (len(others) > 2)
-    return Verdict(ratios, float(pvalues.min()), flagged, finding, clustered.arguments)
+    cluster = clustered.names[clustered.one_way[:, (flagged or order)[0]].argmax()]
+    return Verdict(ratios, float(pvalues.min()), flagged, finding, clustered.arguments, cluster)
 
 
 def error_notes(fit: Fit, errors: Array, among: Array | None = None, whose: str = "") -> list[str]:

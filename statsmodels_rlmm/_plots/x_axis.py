@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -10,37 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._postestimation.timeline import cell_count, is_on_grid, is_time, unused_times
 from .._solver.ordering import parents
 from .._spec.specification import Specification
 from .._spec.terms.block_terms import BlockLabels
 from .._spec.terms.groupings import Grouping
 
-_TIME = re.compile(
-    r"(.*[\W_])?(t|yr|time|date|(year|quarter|month|week|day|hour)s?"
-    r"|period|wave|visit|occasion|session|trial)",
-    re.IGNORECASE,
-)
-# Groups share a grid of values if they fill this much of it. Measurements, such as pupils'
-# scores, fill about a tenth; a trial with heavy dropout fills over half.
-_FILLED = 0.4
 _POSITION = "Row within the group"
 
 
 def is_ordered(column: pd.Series, grouping: Grouping) -> bool:
     """Say whether a line through a group's responses along this variable shows a course."""
-    if column.dtype.kind not in "iuf" or _is_time(column) or column.name == _POSITION:
+    if column.dtype.kind not in "iuf" or is_time(column) or column.name == _POSITION:
         return True
-    cells, values = _cell_count(column, grouping), column.nunique()
-    return cells >= max(_FILLED * grouping.n_levels, 2) * values
-
-
-def _is_time(column: pd.Series) -> bool:
-    dated = column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype)
-    return dated or bool(_TIME.fullmatch(str(column.name)))
-
-
-def _cell_count(column: pd.Series, grouping: Grouping) -> int:
-    return len(np.unique(pd.factorize(column)[0] * np.int64(grouping.n_levels) + grouping.codes))
+    return is_on_grid(column, grouping)
 
 
 def given_x(spec: Specification, x: Any) -> pd.Series:
@@ -78,23 +60,13 @@ def _candidates(spec: Specification, grouping: Grouping) -> Iterator[pd.Series]:
         for other in spec.groupings.values()
         if parents(other.codes, other.n_levels, grouping.codes) is None
     ]
-    for column in chain(predictors, crossed, _unused_times(spec)):
-        once_each = _cell_count(column, grouping) == spec.nobs
+    for column in chain(predictors, crossed, unused_times(spec)):
+        once_each = cell_count(column, grouping) == spec.nobs
         numbers = column.dtype.kind in "iuf"
-        if once_each and (_is_time(column) or (numbers and is_ordered(column, grouping))):
+        if once_each and (is_time(column) or (numbers and is_ordered(column, grouping))):
             yield column
     yield from sorted(predictors, key=lambda c: c.dtype.kind not in "ifM" or c.nunique() <= 2)
     yield from crossed
-
-
-def _unused_times(spec: Specification) -> Iterator[pd.Series]:
-    """Yield what seems to be time in the user's data or its index, whatever the formula reads."""
-    index = spec.row_labels
-    levels = [pd.Series(index.get_level_values(k)) for k in range(index.nlevels)]
-    columns = [] if spec.frame is None else [column for _, column in spec.frame.items()]
-    for column in levels + columns:
-        if _is_time(column) and not column.hasnans and column.name != spec.endog_name:
-            yield column.rename(column.name or "Time")
 
 
 def slopes(spec: Specification, group: str) -> Iterator[pd.Series]:

@@ -15,13 +15,56 @@ from ..._fit.clusters import one_clustering
 from ..._fit.record import Fit
 from ..._inference.cluster_sums import is_nested
 from ..._inference.deletion_measures import ClusterDeletion, RowDeletion
+from ..._postestimation.assumptions import check_assumptions
+from ..._postestimation.timeline import find_timeline
 from ..._spec.terms.block_terms import BlockLabels
 from ..base import BaseResults
+from .assumption_table import AssumptionTable
 from .influence import RobustMixedLMInfluence
 
 
 class DiagnosticMethods(BaseResults):
     """Influence and outliers."""
+
+    def check_assumptions(self, time: Any = None) -> pd.DataFrame:
+        """Check the model-based standard errors, and the two usual causes of wrong ones.
+
+        With a `sigma_formula` or a `corr_formula`, it checks what those have left.
+
+        Parameters
+        ----------
+        time : str or array_like, optional
+            A column name, or a value for each row, that orders the rows of a group. The default is
+            the time of `corr_formula`; else dates, or a column with a name such as "year" or
+            "visit"; else a numeric predictor that takes the same values once in most groups.
+
+        Returns
+        -------
+        DataFrame
+            The rows "standard errors", "serial correlation" and "unequal variances". Their
+            ``estimate`` is the largest ratio of a clustered to a model-based error, a rough
+            correlation of the errors, and a rough ratio of high to low standard deviations.
+            ``flagged`` means that ``pvalue`` is below 0.01, or 0.02 for the variances, and that
+            the fault is large enough to matter. ``finding`` describes it, and ``advice`` holds the
+            code to try. A check that cannot be made has no p-value, and its finding says why.
+
+        See Also
+        --------
+        plot_assumptions : The same as pictures.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from statsmodels_rlmm import rlmm
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> results = rlmm("invest ~ value + capital + (1 | firm)", data).fit()
+        >>> results.check_assumptions().loc["serial correlation", "advice"]
+        'Add corr_formula="ar1(year | firm)".'
+        """
+        self._fit.spec.require_data()
+        return AssumptionTable.of(
+            check_assumptions(self._covariance, find_timeline(self._fit, time))
+        )
 
     def get_influence(self, groups: Any = None) -> RobustMixedLMInfluence:
         """Measure the influence of each row, or of each cluster, without refitting.

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..._plots import caterpillar, residual_plots, trajectories
+from ..._plots import assumption_plots, caterpillar, residual_plots, trajectories
+from ..._postestimation.timeline import find_timeline, kept_column
 from ..._utils.options import check_choice, check_count, check_fraction
 from ..base import BaseResults
 from ..comparison.comparison import compare
@@ -52,6 +53,36 @@ class PlotMethods(BaseResults):
         kinds = list(which) if isinstance(which, list | tuple) and which else [which]
         chosen = [check_choice("which", kind, residual_plots.KINDS) for kind in kinds]
         return residual_plots.plot_diagnostics(self._whole, chosen, _label_count(n_labels), fig)
+
+    def plot_assumptions(
+        self, time: Any = None, by: Any = None, *, fig: Figure | None = None
+    ) -> Figure:
+        """Plot the autocorrelation of the residuals, and their spread by time and by group.
+
+        Parameters
+        ----------
+        time : str or array_like, optional
+            As in `check_assumptions`. Without any time there is no autocorrelation, and the spread
+            is drawn by the fitted value.
+        by : str or array_like, optional
+            A column name, or a value for each row, by which to draw the spread instead.
+        fig : matplotlib.figure.Figure, optional
+            The figure to draw in. The default is a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. Grey bars show where 95% of the points lie if the model is right.
+
+        Notes
+        -----
+        The residuals are those of `check_assumptions`: within the groups, after any residual model,
+        and without gross errors. Of more than 300 groups, an even sample is drawn.
+        """
+        fit = self._fit
+        fit.spec.require_data()
+        column = None if by is None else kept_column(fit, by, "by")
+        return assumption_plots.plot_assumptions(fit, find_timeline(fit, time), column, fig)
 
     def plot_ranef(
         self,
