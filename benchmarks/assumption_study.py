@@ -1,6 +1,6 @@
 """How often `check_assumptions` flags right and wrong models, and what its advice does.
 
-    python benchmarks/assumption_study.py [--part simulated|public] [--replicates N] [--jobs N]
+    python benchmarks/assumption_study.py [--part simulated|public] [--times N] [--jobs N]
 
 The simulated model is ``y ~ x + t + arm + (1 | g)``, with the default fit. x varies within and
 between groups, t counts the rows of a group, and arm is 1 in half of the groups.
@@ -36,8 +36,12 @@ ERRORS = {
         d.error + rng.normal(size=len(d))[d.t] + 0.7 * rng.normal(size=len(d))[d.g] * d.x
     ),
 }
-CELLS = [("right", *size) for size in ((8, 3), (8, 20), (40, 8), (200, 3), (200, 20))]
-CELLS += [(name, 40, 8) for name in ERRORS if name != "right"]
+# The model, the groups, their rows and the replicates.
+CELLS = [
+    *(("right", groups, rows, 200) for groups, rows in ((8, 3), (8, 20), (40, 8), (200, 3))),
+    ("right", 200, 20, 100),
+    *((name, 40, 8, 200 if "half" in name else 100) for name in ERRORS if name != "right"),
+]
 
 PUBLIC = [
     ("plm/Grunfeld", "inv ~ value + capital + (1 | firm)"),
@@ -84,13 +88,15 @@ def batch(name, groups, rows, gross, generators):
     return [flags(name, groups, rows, gross, rng) for rng in generators]
 
 
-def simulated(replicates, jobs):
-    print_header("Model", "Groups", "Rows", *(f"{row.capitalize()}" for row in ROWS))
-    for cell in CELLS:
+def simulated(times, jobs):
+    print_header("Model", "Groups", "Rows", "Fits", *(f"{row.capitalize()}" for row in ROWS))
+    for *cell, count in CELLS:
         tasks = (partial(batch, *cell, gross) for gross in (False, True))
-        shares = [100 * np.mean(replicate(t, replicates, rng=0, n_jobs=jobs), 0) for t in tasks]
+        shares = [100 * np.mean(replicate(t, count * times, rng=0, n_jobs=jobs), 0) for t in tasks]
         print_row(
-            *cell, *(f"{clean:.1f}, {gross:.1f}" for clean, gross in zip(*shares, strict=True))
+            *cell,
+            count * times,
+            *(f"{clean:.1f}, {gross:.1f}" for clean, gross in zip(*shares, strict=True)),
         )
 
 
@@ -135,10 +141,10 @@ def public():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--part", choices=["simulated", "public"])
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--times", type=int, default=1, help="multiplies the replicates")
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
     if given.part != "public":
-        simulated(given.replicates, given.jobs)
+        simulated(given.times, given.jobs)
     if given.part != "simulated":
         public()

@@ -112,6 +112,12 @@ def without_data(results):
     return results.icc, results.reliability, results.pvalues, results.df_resid, note
 
 
+def spread(results):
+    from matplotlib.figure import Figure
+
+    return results.plot_assumptions(by="t", fig=Figure()).axes[-1].lines[0].get_ydata()
+
+
 def hausman(results):
     test = results.hausman_test()
     return test.statistic, test.pvalue, test.table
@@ -119,6 +125,10 @@ def hausman(results):
 
 # How to call each method. A frame by row or group is compared where the good rows have an entry.
 CALLS = {
+    "check_assumptions": lambda r: r.check_assumptions(r.model.data.frame.t)[
+        ["estimate", "pvalue"]
+    ],
+    "plot_assumptions": spread,
     **{
         name: lambda r, name=name: getattr(r, name)()
         for name in [
