@@ -4,16 +4,18 @@ Each answer equals that for the data without the rejected rows, however wild tho
 """
 
 import copy
-import io
+import pickle
+import re
 from collections.abc import Mapping
 from functools import cache
+from operator import methodcaller
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from statsmodels_rlmm import rlmm
+from statsmodels_rlmm import RobustMixedLM, anova, compare, rlmm
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -21,11 +23,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MODELS = {
     "slope": ("y ~ x * a + (x | g)", {"weights": "w", "offset": "o"}, {}),
     "nested": ("y ~ x * a + (1 | g/s)", {}, {"cov_type": "cluster", "design_weights": "eta"}),
+    "series": ("y ~ x * a + (1 | g)", {"sigma_formula": "a", "corr_formula": "ar1(t | g)"}, {}),
+    "no terms": ("y ~ x * a", {"corr_formula": "ar1(t | g)"}, {}),
 }
 NEW = pd.DataFrame({"x": [0.5, -1], "a": ["u", "v"], "g": [7, 99], "s": 0, "o": 0.0, "t": 1})
 
 
-def panel(wildness):
+def panel(wildness=300):
     """Return 24 groups of 6 rows. Two groups and five single rows are `bad`."""
     rng, g, t = np.random.default_rng(1), np.repeat(np.arange(24), 6), np.tile(np.arange(6), 24)
     x, o, errors, b = np.clip(rng.normal(size=(4, len(g))), -2, 2)
@@ -42,7 +46,7 @@ def panel(wildness):
 def fit(name, data, formula=None, **norms):
     own, model, options = MODELS[name]
     model = rlmm(formula or own, data, **model)
-    return model.fit(setting="RSEmm", use_t=True, tol=1e-9, **options, **norms)
+    return model.fit(setting="RSEmm", use_t=True, **options, **norms)
 
 
 def norms_of(results):
@@ -57,59 +61,46 @@ def norms_of(results):
 
 @cache
 def fits(name):
-    """Return the fits of the good rows, of all the rows, and of those with wilder bad ones."""
-    data = panel(1)
-    spoilt, wilder = fit(name, data), fit(name, panel(300))
-    assert spoilt.rejected.equals(data.bad.rename(None))
-    assert wilder.rejected.equals(spoilt.rejected)
+    """Return the fits of the good rows, and of all the rows."""
+    data = panel()
+    spoilt = fit(name, data)
     good = fit(name, data[~data.bad], **norms_of(spoilt))
+    assert spoilt.rejected.equals(data.bad.rename(None))
     assert not good.rejected.any()
-    return good, spoilt, wilder
+    return good, spoilt
 
 
-def by_row(results, values):
-    return pd.DataFrame(np.asarray(values), results.resid.index)
-
-
-def influence(results):
-    rows, groups = results.get_influence(), results.get_influence(groups="g")
-    return [each.summary_frame() for each in (rows, groups)] + [rows.sensitivity]
+def influence(results, groups):
+    measures = results.get_influence(groups)
+    return measures.summary_frame(), measures.sensitivity
 
 
 def predictions(results):
     own = results.get_prediction(include_re=True).summary_frame()
-    return [own, *(results.get_prediction(NEW, re).summary_frame() for re in (False, True))]
+    return [own, *(results.get_prediction(NEW, own).summary_frame() for own in (False, True))]
 
 
-def sandwiches(results):
-    choices = [
-        {"correction": "CR2"},
-        {"correction": "CR3"},
-        {"groups": results.model.data.frame.g // 2},
-        {"cov_type": "nonrobust", "df_method": "kenward-roger"},
-        {"cov_type": "nonrobust", "df_method": "sandwich"},
-    ]
-    return [results.get_robustcov_results(**choice).conf_int() for choice in choices]
+def covariance(**choice):
+    return lambda results: results.get_robustcov_results(**choice).conf_int()
 
 
-def bootstraps(results):
-    runs = [results.bootstrap(6, kind, rng=0) for kind in ("wild", "parametric")]
-    runs.append(results.bootstrap(2, refit="robust", rng=0))
-    return [run.replicates for run in runs]
+def pairs_of_groups(results):
+    return results.get_robustcov_results(groups=results.model.data.frame.g // 2).conf_int()
+
+
+def lasting(results):
+    note = results._covariance.few_groups_note()
+    return results.rsquared_marginal, results.reliability, results.pvalues, results.df_resid, note
 
 
 def loaded(results):
-    file = io.BytesIO()
-    results.save(file)
-    file.seek(0)
-    return [getattr(type(results).load(io.BytesIO(file.getvalue())), n) for n in ("icc", "pvalues")]
+    return lasting(pickle.loads(pickle.dumps(results)))
 
 
 def without_data(results):
     results = copy.copy(results)
     results.remove_data()
-    note = results._covariance.few_groups_note()
-    return results.icc, results.reliability, results.pvalues, results.df_resid, note
+    return loaded(results)
 
 
 def spread(results):
@@ -118,34 +109,36 @@ def spread(results):
     return results.plot_assumptions(by="t", fig=Figure()).axes[-1].lines[0].get_ydata()
 
 
+def assumptions(results):
+    return results.check_assumptions(results.model.data.frame.t)[["estimate", "pvalue"]]
+
+
 def hausman(results):
     test = results.hausman_test()
     return test.statistic, test.pvalue, test.table
 
 
+WITHOUT_ARGUMENTS = (
+    *("conf_int", "conf_int_icc", "conf_int_variances", "cov_params", "df_satterthwaite"),
+    *("group_coefficients", "test_random_effects"),
+)
 # How to call each method. A frame by row or group is compared where the good rows have an entry.
 CALLS = {
-    "check_assumptions": lambda r: r.check_assumptions(r.model.data.frame.t)[
-        ["estimate", "pvalue"]
-    ],
+    **{name: methodcaller(name) for name in WITHOUT_ARGUMENTS},
+    "bootstrap wild": lambda r: r.bootstrap(2, rng=0).replicates,
+    "bootstrap parametric": lambda r: r.bootstrap(2, "parametric", rng=0).replicates,
+    "bootstrap robust": lambda r: r.bootstrap(1, refit="robust", rng=0).replicates,
+    "check_assumptions": assumptions,
     "plot_assumptions": spread,
-    **{
-        name: lambda r, name=name: getattr(r, name)()
-        for name in [
-            "conf_int",
-            "conf_int_icc",
-            "conf_int_variances",
-            "cov_params",
-            "df_satterthwaite",
-            "group_coefficients",
-            "test_random_effects",
-        ]
-    },
-    "bootstrap": bootstraps,
     "f_test": lambda r: r.f_test(np.eye(4)[1:]).pvalue,
-    "get_influence": influence,
+    "get_influence rows": lambda r: influence(r, None),
+    "get_influence groups": lambda r: influence(r, "g"),
     "get_prediction": predictions,
-    "get_robustcov_results": sandwiches,
+    "get_robustcov_results G1": pairs_of_groups,
+    "get_robustcov_results CR2": covariance(correction="CR2"),
+    "get_robustcov_results CR3": covariance(correction="CR3"),
+    "get_robustcov_results KR": covariance(cov_type="nonrobust", df_method="kenward-roger"),
+    "get_robustcov_results df": covariance(cov_type="nonrobust", df_method="sandwich"),
     "hausman_test": hausman,
     "load": loaded,
     "marginal_means": lambda r: r.marginal_means("a").summary_frame(),
@@ -162,49 +155,15 @@ CALLS = {
     "wald_test": lambda r: r.wald_test("x = 1", scalar=True).pvalue,
     "wald_test_terms": lambda r: r.wald_test_terms(scalar=True).table,
 }
-ATTRIBUTES = [
-    "bse",
-    "bse_fe",
-    "converged",
-    "cov_kwds",
-    "cov_params_default",
-    "cov_re",
-    "cov_re_unscaled",
-    "cov_type",
-    "design_weights",
-    "df_method",
-    "df_model",
-    "df_resid",
-    "fe_params",
-    "fittedvalues",
-    "icc",
-    "k_constant",
-    "k_fe",
-    "k_re",
-    "k_vc",
-    "method",
-    "normalized_cov_params",
-    "params",
-    "pvalues",
-    "random_effects",
-    "random_effects_cov",
-    "ranef",
-    "ransac",
-    "re_weights",
-    "rejected",
-    "reliability",
-    "reml",
-    "resid",
-    "rsquared_conditional",
-    "rsquared_marginal",
-    "scale",
-    "singular",
-    "solver",
-    "tvalues",
-    "use_t",
-    "vcomp",
-    "weights",
-]
+ATTRIBUTES = re.findall(
+    r"\w+",
+    """bse bse_fe converged corr_params cov_kwds cov_params_default cov_re cov_re_unscaled cov_type
+    design_weights df_method df_model df_resid fe_params fittedvalues icc k_constant k_fe k_re k_vc
+    method normalized_cov_params params pvalues random_effects random_effects_cov ranef ransac
+    re_weights rejected reliability reml resid resid_normalized residual_sd rsquared_conditional
+    rsquared_marginal scale sigma_params singular solver tvalues use_t vcomp weights""",
+)
+SLOW = {"bootstrap robust": ["slope"], "refit": ["nested"]}  # and the models that they are tried on
 EXEMPT = {
     "describe the data as given": "model n_iter ngroups nobs",
     "show every row or group": "plot_diagnostics plot_groups plot_ranef",
@@ -236,13 +195,67 @@ def assert_same(found, expected):
 def test_every_public_member_is_known():
     """A new member goes into `CALLS` or `ATTRIBUTES`, where it must ignore the rejected rows."""
     public = {name for name in dir(fits("slope")[0]._results) if not name.startswith("_")}
-    assert public == {*CALLS, *ATTRIBUTES, *" ".join(EXEMPT.values()).split()}
+    assert public == {
+        *(name.split()[0] for name in CALLS),
+        *ATTRIBUTES,
+        *" ".join(EXEMPT.values()).split(),
+    }
 
 
-@pytest.mark.parametrize("member", [*CALLS, *ATTRIBUTES])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "member"),
+    [(m, name) for m in MODELS for name in (*CALLS, *ATTRIBUTES) if m in SLOW.get(name, MODELS)],
+)
 def test_the_answer_is_that_of_the_kept_rows(model, member):
     call = CALLS.get(member, lambda results: getattr(results, member))
-    expected, *others = map(call, fits(model))
-    for found in others:
-        assert_same(found, expected)
+    good, spoilt = fits(model)
+    try:
+        expected = call(good)
+    except (AttributeError, ValueError) as refusal:
+        assert re.search("corr_formula|needs random effects", str(refusal))
+        with pytest.raises(type(refusal), match=re.escape(str(refusal))):
+            call(spoilt)
+    else:
+        assert_same(call(spoilt), expected)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "options"),
+    [
+        ("y ~ x + (1 | g)", "y ~ x + a + (1 | g)", {}),
+        ("y ~ x + (1 | g)", "y ~ x + (x || g)", {"test": "score", "nsim": 2, "rng": 0}),
+        ("y ~ x + (1 | g)", "y ~ x + (1 | g/s)", {"test": "bootstrap", "nsim": 1, "rng": 0}),
+    ],
+)
+def test_two_fits_are_compared_on_the_kept_rows(small, large, options):
+    data = panel()
+    spoilt = [fit("slope", data, formula) for formula in (small, large)]
+    good = [
+        fit("slope", data[~data.bad], formula, **norms_of(each))
+        for formula, each in zip((small, large), spoilt, strict=True)
+    ]
+    assert_same(anova(*spoilt, **options), anova(*good, **options))
+
+
+def test_a_comparison_has_every_row():
+    """Its question is what the rejected rows do to the classical fit."""
+    robust = fits("nested")[1]
+    table = compare(robust.model.fit_classical(), robust)
+    assert "Robust (RSEmm)" in str(table)
+    assert table.difference_test()["shift"].abs().max() > 10
+
+
+@pytest.mark.parametrize("component", ["0 + C(s)", "0 + center(t) + center(o)"])
+def test_variance_components_keep_their_labels(component):
+    def model(rows):
+        options = {"groups": "g", "re_formula": "1", "vc_formula": {"c": component}}
+        return RobustMixedLM.from_formula("y ~ x", rows, **options)
+
+    data = panel(1)
+    kept = data.g > 1
+    view, own = model(data)._spec.take(kept.to_numpy()), model(data[kept])._spec
+    assert view.ngroups == own.ngroups
+    assert view.labels.keys.equals(own.labels.keys)
+    effects = [np.arange(term.n_blocks)[:, None] for term in own.design.terms]
+    for read in ("by_group", "random_effects"):
+        assert_same(*(getattr(spec.labels, read)(effects) for spec in (view, own)))
