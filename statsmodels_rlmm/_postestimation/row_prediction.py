@@ -82,11 +82,14 @@ class Prediction:
             raise ValueError("forecast=True needs a model with a corr_formula.")
         series = whole.design.residual.series
         assert series is not None
-        where = labels.grouping.codes, series.times
+        codes, times = labels.grouping.codes, series.times
         if self._exog is not None:
-            where = new_series(labels, self._exog, self.n)
+            codes, times = new_series(labels, self._exog, self.n)
         sizes = np.sqrt(self._relative_variances(self._weights(weights)))
-        rows, shares = forecast_rows(self.fit, self.rows, *where, sizes)
+        missing = self.rows.missing | np.isnan(times) | (np.isnan(sizes) & (codes >= 0))
+        known = np.where(missing, -1, codes), np.nan_to_num(times), sizes
+        rows, shares = forecast_rows(self.fit, self.rows, *known)
+        rows = replace(rows, exog=np.where(missing[:, None], np.nan, rows.exog), missing=missing)
         other = Prediction(self.fit, rows, self._included, self._exog, self._exog_re)
         other._shares = shares
         vars(other)["_unknown"] = self._unknown

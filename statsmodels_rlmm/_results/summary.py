@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._design import Array
+from .._design.correlation import AutoRegressive
 from .._fit.components import best_neighbours, residual_intervals
 from .._fit.covariance import Sandwich
 from .._fit.record import Fit
 from .._fit.running import convergence_warnings, method_notes
 from .._inference.residual_limits import residual_values
+from .._spec.residual.clock import Clock
 from .._spec.terms.block_terms import BlockLabels
 from ..norms._settings import SETTINGS, NormSet, resolve_norms
 from .render import Summary, decimals
@@ -197,15 +199,29 @@ def _residual_model(fit: Fit, alpha: float) -> pd.DataFrame:
 def _residual_notes(fit: Fit) -> list[str]:
     labels, notes = fit.spec.residual, []
     if series := labels.series:
-        gap = "level" if series.clock.levels is not None else series.clock.unit or "unit"
-        rho = f"; rho is that at a gap of one {gap}" if series.structure == "ar1" else ""
-        notes.append(f"The errors have the correlation {series.text}{rho}.")
+        notes.append(
+            f"The errors have the correlation {series.text}{_gap_note(fit, series.clock)}."
+        )
     if labels.scale_names:
         notes.append(
             "The residual Std.Dev. is that at the reference levels and at covariates of 0. A ratio "
             "multiplies it, once for each unit of its column."
         )
     return notes
+
+
+def _gap_note(fit: Fit, clock: Clock) -> str:
+    """Say what the rho of ``ar1`` refers to. In seconds, for example, it would print as 1."""
+    residual = fit.residual
+    shape = residual.series and residual.series.correlation
+    if not isinstance(shape, AutoRegressive):
+        return ""
+    unit = "level" if clock.levels is not None else clock.unit or "unit"
+    note = f"; rho is that at a gap of one {unit}"
+    if shape.typical_gap == 1 or residual.phi[-1] < 0:
+        return note
+    typical = shape.between(residual.phi[-1:], np.zeros(1), np.array([shape.typical_gap]))[0]
+    return f"{note}. At the median gap, {shape.typical_gap:.4g}, it is {typical:.3f}"
 
 
 def _notes(results: RobustMixedLMResults) -> list[str]:

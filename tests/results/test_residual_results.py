@@ -91,6 +91,14 @@ def test_a_forecast_resists_an_outlier_but_follows_a_lasting_shock(everything):
     assert forecast([2, 3, 4]) - clean > 15
 
 
+def test_a_forecast_needs_the_time(panel):
+    new = {"x": 0, "arm": "a", "site": 0, "g": 0, "t": [VISITS, 500, None]}
+    found, plain = panel.get_prediction(new, forecast=True), panel.get_prediction(new, True)
+    assert_allclose(found.conf_int(obs=True)[1], plain.conf_int(obs=True)[1], 1e-4)
+    assert found.se_obs[0] < plain.se_obs[0]
+    assert np.isnan(found.summary_frame().iloc[2]).all()
+
+
 def test_new_rows_get_their_own_sigma(panel, data):
     new = pd.DataFrame({"x": 0, "arm": ["a", "b", "c", None], "site": 0})
     with pytest.warns(ValueWarning, match="Sigma depends on 'arm'"):

@@ -200,3 +200,9 @@ def test_a_lost_or_remote_sigma_is_explained(data):
     growing = data.assign(y=data["y"] * np.exp(data["t"]), year=data["t"] + 2000)
     with pytest.raises(ValueError, match="Centre the covariates"):
         rlmm("y ~ x", growing, sigma_formula="year").fit_classical()
+
+
+def test_sigma_may_follow_an_earlier_response_but_not_its_own(data):
+    rlmm("y ~ x", data.query("g > 0"), sigma_formula="abs(lag(y, g, t))")
+    with pytest.warns(ValueWarning, match="reads the response"):
+        rlmm("y ~ x", data, sigma_formula="abs(y)")

@@ -84,7 +84,7 @@ class PanelMethods(BaseResults):
         also holds under heteroskedasticity and serial correlation.
         """
         fit, covariance = self._fit, self._covariance
-        groups = [name for name, count in self.ngroups.items() if count > 1]
+        groups = [name for name, own in self._fit.spec.groupings.items() if own.n_levels > 1]
         if not groups:
             raise ValueError("hausman_test needs a grouping factor, as in (1 | g).")
         if group is not None:

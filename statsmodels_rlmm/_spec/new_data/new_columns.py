@@ -61,14 +61,14 @@ def new_scales(labels: ResidualLabels, exog: Any, n: int) -> Array:
 
 
 def new_series(labels: SeriesLabels, exog: Any, n: int) -> tuple[Array, Array]:
-    """Return each row's series and time. The series is -1 if it is unseen, or either is missing."""
+    """Return each row's series and time. An unseen series is -1, and a missing one has no time."""
     grouping, clock = labels.grouping, labels.clock
     reader = Reader(_table(exog, n), [clock.expression, *filter(None, grouping.sources)], {})
     if not reader.n:
-        return np.full(n, -1), np.zeros(n)
+        return np.full(n, -1), np.full(n, np.nan)
     times = clock.times(apply(clock.expression, reader.variables, reader.n, as_labels=True).data)
     codes = reader.locate(grouping, None) if grouping.name else np.zeros(reader.n, np.intp)
-    return reader.spread(codes, -1), reader.spread(times, 0)
+    return reader.spread(codes, -1), reader.spread(times, np.nan)
 
 
 def _reader(expressions: list[Expression], exog: Any, n: int) -> Reader | None:

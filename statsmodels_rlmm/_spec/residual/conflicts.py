@@ -43,9 +43,10 @@ def check_series(design: Design, terms: tuple[TermLabels, ...], labels: SeriesLa
             f"random effects (with groups=, pass re_formula='0'). {other}."
         )
     if labels.structure != "ar1" and _spans_series(design.exog, series.codes):
+        remedy = f"Leave out C({grouping.name})" if grouping.n_levels > 1 else "Name the series"
         raise ValueError(
             f"The fixed effects give each series of {labels.text} its own mean, so the data cannot "
-            f"identify its correlations. Leave out C({grouping.name}), or write ar1."
+            f"identify its correlations. {remedy}, or write ar1."
         )
 
 

@@ -123,6 +123,7 @@ def from_formula(
         for what, column in given.items()
         if what != "groups"
     }
+    _warn_if_sigma_reads(expressions[parsed.response], [expressions[c] for c in _codes(scales)])
     residual, described = Residual(per_row.get("weights")), ResidualLabels(sigma_formula)
     if serial:
         series, series_labels = build_series(serial, values[serial.time, True], by_column)
@@ -167,6 +168,15 @@ def _pointing_out_names(text: str, table: Table) -> Iterator[None]:
         if hint is None or hint in str(error):
             raise
         raise FormulaError(f"{hint}\n{error}") from None
+
+
+def _warn_if_sigma_reads(endog: Expression, scales: list[Expression]) -> None:
+    read = {name for each in scales if "lag(" not in each.code for name in each.variables}
+    if endog.variables and read.issuperset(endog.variables):
+        warn(
+            f"sigma_formula reads the response {endog.name!r}, so each row's weight depends on its "
+            "own error, which biases the estimates. Use a predictor, or transform the response."
+        )
 
 
 def _is_measured(value: Value) -> bool:
