@@ -159,7 +159,7 @@ def test_identical_factors_warn(data):
         ("y ~ (1|G)", {}, "Did you mean 'g'"),
         ("y ~ (1|g) + (x|g)", {}, "in two terms"),
         ("y ~ ar1(0 + x|g)", {}, "one column"),
-        ("y ~ toep(1|g) + (1|g)", {}, "no function 'toep'"),
+        ("y ~ toep(1|g) + (1|g)", {}, "Move it to corr_formula"),
         ("y ~ offset(x) + (1|g)", {}, "offset="),
         ("y ~ (1|g)", {"missing": "omit"}, "'drop', 'raise' or 'none'"),
         ("y ~ (1|g)", {"weights": [1, 2]}, "2 rows"),
