@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import ast
 import hashlib
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from .._design import Array, Term
+from .._spec.formula.code import argument, column_name, parse
 from .._spec.specification import Specification
 from .._spec.terms.block_terms import BlockLabels
 from .._spec.terms.effect_labels import TermLabels
 from .._spec.terms.matrix_components import is_indicator
+from .._utils.messages import silenced
 
 _LEVEL = re.compile(r"\[[^][]*\](?=:|$)")
 _FACTOR = re.compile(r"(?:C\((\w+)(?:,.*)?\)|(.+))\[\]")
@@ -27,55 +32,86 @@ class CommonNames:
     terms: list[tuple[str, list[str]]]
 
 
-def common_names(specs: Sequence[Specification]) -> list[CommonNames]:
-    """Rename the effects of several models so that equal effects have equal names.
+class Register:
+    """The first name seen for each effect and each grouping, in any kind of model.
 
     Groups are equal if they have one name or split the rows alike. Columns are equal if they
     have one name or, since arrays bring arbitrary names, if those of an array hold equal values.
     """
-    groups, columns, found = _Register(), _Register(), {}
+
+    def __init__(self) -> None:
+        self._groups: dict[Hashable, str] = {}
+        self._columns: dict[Hashable, str] = {}
+
+    def group(self, name: str, codes: Array | None) -> str:
+        split = None if codes is None else _digest(pd.factorize(codes)[0])
+        return _first(self._groups, name, split, by_content=True)
+
+    def columns(self, names: Sequence[str], matrix: Array | None, from_arrays: bool) -> list[str]:
+        # A dummy keeps its name, which tells a contrast from a level's own effect.
+        return [
+            _first(
+                self._columns,
+                name,
+                None if matrix is None else _digest(np.asarray(matrix[:, j], float)),
+                by_content=from_arrays and "[" not in name,
+            )
+            for j, name in enumerate(names)
+        ]
+
+
+def common_names(specs: Sequence[Specification], register: Register) -> list[CommonNames]:
+    """Rename the effects of several models so that equal effects have equal names."""
     # The first spelling stays, and formulas with bars have the most telling names.
-    ranks = [(spec.formula is None, spec.labels.groups is not None) for spec in specs]
+    ranks, found = [(spec.formula is None, spec.labels.groups is not None) for spec in specs], {}
     for k in sorted(range(len(specs)), key=ranks.__getitem__):
-        spec, terms = specs[k], []
+        spec, terms, from_arrays = specs[k], [], specs[k].formula is None
         for term, labels in zip(spec.design.terms, spec.terms, strict=True):
             group, names = _spelling(spec, term, labels)
             part = term.parts[0] if len(term.parts) == 1 and spec.has_data else None
-            split = None if part is None else _digest(pd.factorize(part.codes)[0])
-            names = _columns(columns, spec, names, None if part is None else part.values)
-            terms.append((groups.name(group, split, by_content=True), names))
+            codes, values = (part.codes, part.values) if part else (None, None)
+            terms.append(
+                (register.group(group, codes), register.columns(names, values, from_arrays))
+            )
         exog = spec.design.exog if spec.has_data else None
-        found[k] = CommonNames(_columns(columns, spec, spec.exog_names, exog), terms)
+        found[k] = CommonNames(register.columns(spec.exog_names, exog, from_arrays), terms)
     return [found[k] for k in range(len(specs))]
 
 
-class _Register:
-    """The first name seen for each spelling and for each content."""
-
-    def __init__(self) -> None:
-        self._names: dict[Hashable, str] = {}
-
-    def name(self, name: str, content: bytes | None, by_content: bool) -> str:
-        if by_content and content in self._names:
-            return self._names[content]
-        name = self._names.setdefault(tuple(sorted(name.split(":"))), name)
-        if content is not None:
-            self._names.setdefault(content, name)
-        return name
+def _first(known: dict[Hashable, str], name: str, content: bytes | None, by_content: bool) -> str:
+    if by_content and content in known:
+        return known[content]
+    name = known.setdefault(_key(name), name)
+    if content is not None:
+        known.setdefault(content, name)
+    return name
 
 
-def _columns(
-    register: _Register, spec: Specification, names: Sequence[str], matrix: Array | None
-) -> list[str]:
-    # A dummy keeps its name, which tells a contrast from a level's own effect.
-    return [
-        register.name(
-            name,
-            None if matrix is None else _digest(matrix[:, j]),
-            by_content=spec.formula is None and "[" not in name,
-        )
-        for j, name in enumerate(names)
-    ]
+def _key(name: str) -> tuple[tuple[str, str], ...]:
+    """Return the code and the level of each factor, without the habits of a formula library.
+
+    A level is kept as it is, but for a whole number's ".0".
+    """
+    parts, start = [], 0
+    text = "Intercept" if name == "const" else name
+    for end in [*(match.start() for match in re.finditer(":", text)), len(text)]:
+        piece = text[start:end]
+        if part := _code_and_level(piece):
+            parts.append(part)
+            start = end + 1
+    return tuple(sorted(parts + [(text[start:], "")] * (start < len(text))))
+
+
+def _code_and_level(text: str) -> tuple[str, str] | None:
+    """Read ``C(f)[T.b]``, say. The result is None for a piece of a factor that holds a colon."""
+    brackets = [m.start() for m in re.finditer(r"\[", text)] if text.endswith("]") else []
+    for end in [*brackets, len(text)]:
+        with suppress(SyntaxError, ValueError), silenced():
+            node = parse(re.sub(r"`([^`]*)`", lambda m: f"Q({m[1]!r})", text[:end].strip()))
+            node = argument(node, "C") or node
+            level = re.sub(r"^(\[(?:T\.)?-?\d+)\.0\]$", r"\1]", text[end:])
+            return column_name(node) or ast.unparse(node), level
+    return None
 
 
 def _digest(values: Array) -> bytes:

@@ -9,6 +9,7 @@ from scipy import linalg, stats
 
 from statsmodels_rlmm import RobustMixedLM, anova, norms, rlmm
 
+from ..datasets import load
 from .support import RATIOS, TABLES, classical, factorial, of_case
 
 sf = stats.chi2.sf

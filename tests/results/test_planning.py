@@ -59,3 +59,9 @@ def test_no_row_is_left_out():
         simulate_design(FORMULA, DESIGN | {"x": [np.nan, *range(7)]}, PARAMS)
     with pytest.raises(ValueError, match="weights must be positive"):
         simulate_design(FORMULA, DESIGN, PARAMS, weights=np.arange(8))
+
+
+def test_a_missing_predictor_gets_advice_that_can_be_followed():
+    data = {"g": [0, 0, 1, 1, 2, 2], "x": [0, 1, 2, None, 4, 5]}
+    with pytest.raises(ValueError, match="missing values .* fill them in"):
+        simulate_design("y ~ x + (1 | g)", data, {})

@@ -151,3 +151,15 @@ def test_negative_curvature_is_noticed():
         assert pair[0] == pair[1]
         signs.append(pair[0])
     assert set(signs) == {True, False}
+
+
+def test_influence_where_a_curvature_is_negative():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(40), 6)
+    data = {"g": g, "h": rng.integers(0, 9, 240), "x": rng.normal(size=240)}
+    effects = rng.normal(size=(2, 40))
+    data["y"] = effects[0, g] + effects[1, data["h"]] + rng.standard_t(4, 240)
+    model = rlmm("y ~ x + (1 | g) + (1 | h)", data)
+    fits = [model.fit(setting="RSEmm", solver=solver) for solver in ("iterative", "exact")]
+    assert fits[0]._fit.effects_jacobian.slope.min() < 0
+    ours, expected = (each.get_influence().summary_frame() for each in fits)
+    assert ((ours - expected).abs().max() < 0.05 * expected.abs().max()).all()

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.regression.linear_model import RegressionResults
 from statsmodels.regression.mixed_linear_model import MixedLMResults
+from statsmodels.regression.quantile_regression import QuantReg
 from statsmodels.robust.robust_linear_model import RLMResults
 
 from ..._design import Array
@@ -22,7 +23,7 @@ from ..._fit.foreign import as_fit
 from ..._fit.record import Fit
 from ..._inference.component_values import component_values
 from ..._inference.residual_limits import residual_values
-from ..._postestimation.common_names import CommonNames, common_names
+from ..._postestimation.common_names import CommonNames, Register, common_names
 from ..base import BaseResults
 from ..summary import MODEL_BASED, covariance_label, setting_label
 
@@ -71,13 +72,13 @@ def read_columns(results: Sequence[Any]) -> list[Column]:
         for k, each in enumerate(inner)
         if isinstance(each, BaseResults | MixedLMResults)
     }
-    spellings = common_names([fit.spec for fit in fits.values()])
+    known = Register()
+    spellings = common_names([fit.spec for fit in fits.values()], known)
     pairs: Pairs = {}
     columns = {
         k: _mixed_model(results[k], fit, names, pairs)
         for (k, fit), names in zip(fits.items(), spellings, strict=True)
     }
-    known = {_key(name): name for each in spellings for name in each.fixed}
     for k, each in enumerate(results):
         if isinstance(inner[k], RegressionResults | RLMResults):
             columns[k] = _regression(each, known)
@@ -176,24 +177,29 @@ def _norms(fit: Fit, names: CommonNames) -> dict[str, str]:
     return {row: "; ".join(dict.fromkeys(labels)) for row, labels in rows.items()}
 
 
-def _regression(results: Any, known: dict[tuple[str, ...], str]) -> Column:
+def _regression(results: Any, known: Register) -> Column:
     model, kind = results.model, type(results.model).__name__
     robust = isinstance(getattr(results, "_results", results), RLMResults)
     covariance = results.fit_options["cov"] if robust else results.cov_type
     df = getattr(results, "df_resid_inference", results.df_resid)
+    names, from_arrays = list(map(str, model.data.xnames)), not hasattr(model, "formula")
+    components = {SIGMA: results.scale if robust else np.sqrt(results.scale)}
+    method = type(model.M).__name__ if robust else kind
+    if is_quantile := isinstance(model, QuantReg):  # whose scale is the constant 1
+        components, method = {}, f"{kind} (q={results.q:g})"
     return Column(
         label=kind,
         kind=kind,
-        names=_respelt(model.data.xnames, known),
+        names=distinct(known.columns(names, model.exog, from_arrays)),
         params=np.array(results.params),
         bse=np.array(results.bse),
         df=float(df) if results.use_t else np.inf,
-        components={SIGMA: results.scale if robust else np.sqrt(results.scale)},
+        components=components,
         response=str(model.endog_names),
         nobs=int(results.nobs),
-        method=type(model.M).__name__ if robust else kind,
+        method=method,
         covariance=MODEL_BASED if covariance == "nonrobust" else covariance,
-        llf=None if robust else results.llf,
+        llf=None if robust or is_quantile else results.llf,
     )
 
 
@@ -201,11 +207,16 @@ def _is_one_equation(results: Any) -> bool:
     return hasattr(results, "std_errors") and hasattr(results, "s2")
 
 
-def _linearmodels(results: Any, known: dict[tuple[str, ...], str]) -> Column:
+def _linearmodels(results: Any, known: Register) -> Column:
     kind, dependent = type(results.model).__name__, results.model.dependent
     panel = hasattr(results, "entity_info")
-    entity, period = dependent.index.names if panel else (None, None)
-    factors = {"Entity": str(entity or "entity"), "Time": str(period or "time")}
+    factors = {
+        key: known.group(str(dependent.index.names[j] or key.lower()), dependent.index.codes[j])
+        for j, key in enumerate(("Entity", "Time") if panel else ())
+    }
+    absorbed = [factors.get(name, name) for name in getattr(results, "included_effects", ())]
+    if kind == "AbsorbingLS":
+        absorbed = _absorbed(results.model, known)
     components = {SIGMA: np.sqrt(results.s2)}
     if kind == "RandomEffects":
         between, within = np.sqrt(results.variance_decomposition[["Effects", "Residual"]])
@@ -216,7 +227,7 @@ def _linearmodels(results: Any, known: dict[tuple[str, ...], str]) -> Column:
     return Column(
         label=kind,
         kind=kind,
-        names=_respelt(results.params.index, known),
+        names=distinct(known.columns(list(map(str, results.params.index)), None, False)),
         params=np.array(results.params),
         bse=np.array(results.std_errors),
         df=np.inf if is_normal else float(results.df_resid),
@@ -226,14 +237,14 @@ def _linearmodels(results: Any, known: dict[tuple[str, ...], str]) -> Column:
         method=kind,
         covariance={"unadjusted": MODEL_BASED, "clustered": "cluster"}.get(covariance, covariance),
         ngroups={factors["Entity"]: int(results.entity_info["total"])} if panel else {},
-        absorbed=[factors.get(name, name) for name in getattr(results, "included_effects", ())],
+        absorbed=absorbed,
     )
 
 
-def _respelt(names: Iterable[Any], known: dict[tuple[str, ...], str]) -> list[str]:
-    return distinct(known.setdefault(_key(name), name) for name in map(str, names))
-
-
-def _key(name: str) -> tuple[str, ...]:
-    """Return what is left of a coefficient's name without the habits of its formula library."""
-    return ("Intercept",) if name == "const" else tuple(sorted(name.replace(" ", "").split(":")))
+def _absorbed(model: Any, known: Register) -> list[str]:
+    """Name what AbsorbingLS absorbs, for which it has no public attribute."""
+    frame = getattr(model, "_absorb", "unknown")
+    names = [] if frame is None else ["absorbed"]
+    if isinstance(frame, pd.DataFrame):
+        names = [known.group(str(name), column.to_numpy()) for name, column in frame.items()]
+    return names + ["interactions"] * bool(getattr(model, "_interaction_list", ()))

@@ -27,6 +27,7 @@ def compare(
     digits: int | None = None,
     drop: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
+    order: str | Sequence[str] | None = None,
 ) -> Comparison:
     """Set fits side by side, in a table that can go into a paper.
 
@@ -49,6 +50,8 @@ def compare(
     labels : dict, optional
         Other names for rows of the printed table and the plot, as plain text. The frames of
         numbers keep the model's names.
+    order : str or list of str, optional
+        Terms or coefficients to put first, in this order. The others follow as the fits have them.
 
     Returns
     -------
@@ -69,7 +72,7 @@ def compare(
         raise TypeError("compare needs at least one fit.")
     if isinstance(results[0], list | tuple | dict):
         raise TypeError("Pass the fits as separate arguments: compare(*fits, names=[...]).")
-    return Comparison(results, names, stars, digits, drop, labels)
+    return Comparison(results, names, stars, digits, drop, labels, order)
 
 
 class Comparison:
@@ -77,6 +80,8 @@ class Comparison:
 
     Every frame has a column for each fit. An effect that a fit lacks is NaN, or empty as text.
     """
+
+    _first: Sequence[str] = ()  # the coefficients that `order` names; earlier releases saved none
 
     def __init__(
         self,
@@ -86,6 +91,7 @@ class Comparison:
         digits: int | None = None,
         drop: str | Sequence[str] | None = None,
         labels: Mapping[str, str] | None = None,
+        order: str | Sequence[str] | None = None,
     ) -> None:
         self._columns = columns = read_columns(results)
         self._names = None if names is None else _as_list(names)
@@ -96,7 +102,8 @@ class Comparison:
         self._stars = _star_levels(stars)
         self._digits = digits and check_count("digits, unless it is 0,", digits)
         coefficients = list(dict.fromkeys(name for column in columns for name in column.names))
-        self._dropped = {name: _named(name, coefficients) for name in _as_list(drop)}
+        self._dropped = {name: _named("drop", name, coefficients) for name in _as_list(drop)}
+        self._first = [c for name in _as_list(order) for c in _named("order", name, coefficients)]
         self._row_labels: dict[str, str] = {}
         if labels is not None:
             if not isinstance(labels, Mapping):
@@ -259,6 +266,7 @@ class Comparison:
     def _fixed(self, values: Iterable[Array]) -> pd.DataFrame:
         pairs = zip(self._columns, values, strict=True)
         frame = pd.DataFrame([dict(zip(c.names, v, strict=True)) for c, v in pairs], self._labels)
+        frame = frame[list(dict.fromkeys([*self._first, *frame.columns]))]
         return self._labelled(frame.T.drop(index=list(chain(*self._dropped.values()))))
 
     def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -329,10 +337,10 @@ def _star_levels(stars: Any) -> tuple[float, ...]:
     return _STARS if check_flag("stars, unless it is a list of levels,", stars) else ()
 
 
-def _named(name: str, coefficients: Sequence[str]) -> list[str]:
+def _named(option: str, name: str, coefficients: Sequence[str]) -> list[str]:
     if found := coefficients_of(name, coefficients):
         return found
     raise ValueError(
-        f"drop names {name!r}, which is no term or coefficient of these fits. They have "
+        f"{option} names {name!r}, which is no term or coefficient of these fits. They have "
         f"{listing(coefficients, 30)}."
     )
