@@ -39,7 +39,7 @@ def solve_rejecting(
     """Fit with the rows and blocks of weight 0 left out; None searches for a start.
 
     Where effects can reproduce many rows, the bulk that a search finds may have no scale. Then the
-    next start is tried, and last a fit that rejects nothing.
+    next start is tried, and last the fit with the default norms.
     """
     screens, n_solutions = find_bulk(problem, method.norms, rng, start)
     unconverged = None
@@ -49,6 +49,7 @@ def solve_rejecting(
             if fit.converged:
                 return fit
             unconverged = unconverged or fit
+        n_solutions = 1  # the next one is no longer the better of two
     try:
         fit = _rounds(_unsearched(problem, method), method, 0, progress)
     except COLLAPSES:
