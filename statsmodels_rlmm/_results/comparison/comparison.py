@@ -279,9 +279,9 @@ class Comparison:
         return ExportedFrame(frame) if has_formulas(frame) else frame
 
     def _table(self) -> ComparisonTable:
-        frames = self.params, self.bse, self.pvalues if self._stars else None
+        pvalues = self.pvalues if self._stars else None
         options = self._dropped, self._stars, self._digits, self._row_labels
-        return ComparisonTable(self._columns, *frames, *options)
+        return ComparisonTable(self._columns, self.params, self.bse, pvalues, *options)
 
     def _one_fit(self, kind: str, name: str | None) -> Column:
         """Return the mixed model of this kind that has this name, or the only one."""
