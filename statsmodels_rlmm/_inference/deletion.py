@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design import Array
-from .._solver import blocks
+from .._solver import Factorization, blocks, cross_products
 from .cluster_sums import batches, cells, gather, is_nested, totals
 from .effects_jacobian import EffectsJacobian, PositiveCurvature
 
@@ -98,7 +98,13 @@ def _outside(by_row: Array, cell: Array, level: Array) -> Array:
 
 def _reweighted(effects: EffectsJacobian, codes: Array) -> _Shares:
     layout, curvature = effects.problem.layout, PositiveCurvature(effects, floor=1)
-    fixed_rows = curvature.system().solve(np.eye(layout.n_fixed, layout.size, layout.n_random))
+    system = Factorization(
+        layout,
+        cross_products(layout, curvature.rows),
+        effects.problem.by_part(effects.factors),
+        [curvature.penalty(j) for j in range(len(layout.dims))],
+    )
+    fixed_rows = system.solve(np.eye(layout.n_fixed, layout.size, layout.n_random))
     return _Shares.of(effects, curvature.rows, fixed_rows, codes)
 
 

@@ -12,12 +12,11 @@ from scipy import sparse
 
 from .._design import Array
 from .._estimator.equations import ScaleEquation
-from .._solver import Factorization, NeedsExactSolverError, blocks, cross_products, selected_inverse
+from .._solver import Factorization, blocks, cross_products, selected_inverse
 from .._solver.inverse_forms import scaling_matrix
 from .cluster_sums import totals
 from .component_values import component_slopes, component_values, is_correlation
 from .deletion import cluster_deletion
-from .effects_jacobian import PositiveCurvature
 from .solution import Solution
 
 # A row whose leverage is this close to 1 determines a coefficient on its own.
@@ -67,10 +66,7 @@ class RowDeletion:
             return step_size, np.where(observed, leverage, expected), observed
 
         effects = self.effects
-        try:
-            forms = selected_inverse(effects.hessian).row_forms()
-        except NeedsExactSolverError:  # Probes cannot draw from a negative curvature; take it as 0.
-            forms = selected_inverse(PositiveCurvature(effects, floor=0).system()).row_forms()
+        forms = selected_inverse(effects.hessian).row_forms()
         return blocks.in_chunks(step, forms, effects.slope, effects.psi, self.leverage, self._rest)
 
     @cached_property

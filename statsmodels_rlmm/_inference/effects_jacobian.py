@@ -15,7 +15,7 @@ from .._estimator.iteration.effects import Effects
 from .._estimator.method import Method
 from .._estimator.weights import block_weight
 from .._problem import Problem
-from .._solver import Factorization, blocks, cross_products
+from .._solver import blocks
 
 _LEAST_PENALTY = 1e-10  # for a block of weight 0
 
@@ -139,10 +139,3 @@ class PositiveCurvature:
             for each in (weight, np.maximum(slope, self._floor * weight))
         )
         return penalty_hessian(own, tangential, radial)
-
-    def system(self) -> Factorization:
-        """Factorise the effects' equations with these curvatures."""
-        problem, layout = self._effects.problem, self._effects.problem.layout
-        penalties = [self.penalty(j) for j in range(len(layout.dims))]
-        factors = problem.by_part(self._effects.factors)
-        return Factorization(layout, cross_products(layout, self.rows), factors, penalties)

@@ -10,6 +10,7 @@ the mean of ``w (D^-1 E w)'`` over probes w with covariance ``D^-1``. The third 
 row and penalty. So each variance is positive, and its error is a share of its smallest term,
 however ill-conditioned K is. The signs of the noise never change, which makes the estimate
 repeatable and smooth in the variances, and lets a complex step pass through.
+With negative curvature, the third is the mean of ``a b'``, where b's noise has the curvature's sign.
 
 A few unknowns would not average out the noise: the dense fixed effects and small crossed factors.
 Their rows of C are solved for, and the estimate is that of the other unknowns given these.
@@ -17,6 +18,7 @@ Their rows of C are solved for, and the estimate is that of the other unknowns g
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -133,20 +135,20 @@ def estimate_inverse(system: Factorization, known_fixed: bool) -> EstimatedInver
             result[..., span] = blocks.apply(stack, own).reshape(*vectors.shape[:-1], -1)
         return result
 
-    noise = _core_noise(system, n_probes)
-    third = core.solve(noise, sampled, _PROBE_TOL) - multiply(inverses, noise)
+    noises = [_core_noise(system, n_probes, *each) for each in _curvature_roots(system)]
+    thirds = [core.solve(each, sampled, _PROBE_TOL) - multiply(inverses, each) for each in noises]
+    thirds = [np.moveaxis(each, 0, -2) / np.sqrt(n_probes * len(thirds)) for each in thirds]
+    noise = noises[0]
     signs = np.broadcast_to(_signs(noise.shape[:1] + noise.shape[-1:], system, 0), noise.shape)
     probes = multiply([blocks.cholesky(each, 0) for each in inverses], signs)
     halves = (probes - multiply(inverses, core.times(probes))) / 2
-    third, probes, halves = (
-        np.moveaxis(each, 0, -2) / np.sqrt(n_probes) for each in (third, probes, halves)
-    )
+    probes, halves = (np.moveaxis(each, 0, -2) / np.sqrt(n_probes) for each in (probes, halves))
     diagonal = []
     for inverse, place in zip(inverses, core.places, strict=True):
         spurious = _outer_blocks(probes, halves, place)
         diagonal.append(inverse - spurious - blocks.transpose(spurious))
-    left = np.concatenate([third, probes, halves], axis=-2)
-    right = np.concatenate([third, halves, probes], axis=-2)
+    left = np.concatenate([*thirds, probes, halves], axis=-2)
+    right = np.concatenate([*thirds[::-1], halves, probes], axis=-2)
     solved = np.flatnonzero(free & ~sampled)
     estimate = EstimatedInverse(layout, diagonal, core.places, left, right)
     if not known_fixed and len(solved) == layout.n_fixed == layout.n_dense:
@@ -168,18 +170,34 @@ def _count_probes(layout: Layout, places: list[Array]) -> int:
     return _PROBES_AT_ONCE * int(np.ceil(count / _PROBES_AT_ONCE))
 
 
-def _core_noise(system: Factorization, count: int) -> Array:
-    """Return (count, ..., core) right-hand sides whose covariance is the core."""
-    layout, weights = system.layout, system.gram.weights
+def _curvature_roots(system: Factorization) -> list[tuple[Array, list[Array]]]:
+    """Return roots of the weights and penalties: a second set, with signs, if any is negative."""
+    weights = system.gram.weights
     assert weights is not None
     least = min(
         blocks.invert(penalty.real + 1e-12 * blocks.identity(penalty.shape[-2]))[1].min()
         for penalty in system.penalties
     )
-    if min(weights.real.min(), least) < 0:
+    if min(weights.real.min(), least) >= 0:
+        return [(np.sqrt(weights), [blocks.cholesky(penalty) for penalty in system.penalties])]
+    if np.issubdtype(system.dtype, np.complexfloating):
         raise NeedsExactSolverError("the inverse of equations in which some curvature is negative")
-    roots = [blocks.cholesky(penalty) for penalty in system.penalties]
-    root_weights, reduced = np.sqrt(weights), []
+    spectra = [np.linalg.eigh(np.moveaxis(penalty, -1, -3)) for penalty in system.penalties]
+
+    def roots(sign: Callable[[Array], Array]) -> tuple[Array, list[Array]]:
+        own = (
+            axes * (sign(sizes) * np.sqrt(np.abs(sizes)))[..., None, :] for sizes, axes in spectra
+        )
+        return sign(weights) * np.sqrt(np.abs(weights)), [np.moveaxis(e, -3, -1) for e in own]
+
+    return [roots(np.ones_like), roots(np.sign)]
+
+
+def _core_noise(
+    system: Factorization, count: int, root_weights: Array, roots: list[Array]
+) -> Array:
+    """Return (count, ..., core) right-hand sides whose covariance is the core."""
+    layout, reduced = system.layout, []
     for seed in range(1, 1 + count // _PROBES_AT_ONCE):
         signs = _signs((_PROBES_AT_ONCE, layout.nobs + layout.size), system, seed)
         noise = layout.project_sparse(root_weights, signs[..., : layout.nobs])

@@ -63,5 +63,5 @@ def test_no_row_is_left_out():
 
 def test_a_missing_predictor_gets_advice_that_can_be_followed():
     data = {"g": [0, 0, 1, 1, 2, 2], "x": [0, 1, 2, None, 4, 5]}
-    with pytest.raises(ValueError, match="missing values .* fill them in"):
+    with pytest.raises(ValueError, match=r"missing values \(1 in .x.\)(?!.*drop)"):
         simulate_design("y ~ x + (1 | g)", data, {})

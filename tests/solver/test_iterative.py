@@ -153,7 +153,9 @@ def test_negative_curvature_is_noticed():
     assert set(signs) == {True, False}
 
 
-def test_influence_where_a_curvature_is_negative():
+@pytest.mark.parametrize(("solved", "error"), [(128, 1e-6), (0, 0.05)])
+def test_influence_where_a_curvature_is_negative(solved, error, monkeypatch):
+    monkeypatch.setattr(estimated_inverse, "_SOLVED_EFFECTS", solved)
     rng, g = np.random.default_rng(0), np.repeat(np.arange(40), 6)
     data = {"g": g, "h": rng.integers(0, 9, 240), "x": rng.normal(size=240)}
     effects = rng.normal(size=(2, 40))
@@ -162,4 +164,4 @@ def test_influence_where_a_curvature_is_negative():
     fits = [model.fit(setting="RSEmm", solver=solver) for solver in ("iterative", "exact")]
     assert fits[0]._fit.effects_jacobian.slope.min() < 0
     ours, expected = (each.get_influence().summary_frame() for each in fits)
-    assert ((ours - expected).abs().max() < 0.05 * expected.abs().max()).all()
+    assert ((ours - expected).abs().max() < error * expected.abs().max()).all()

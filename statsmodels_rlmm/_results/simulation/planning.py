@@ -13,7 +13,7 @@ import pandas as pd
 from ..._design import Array
 from ..._fit.components import component_name
 from ..._resampling.schemes import Parameters, Parametric, draw_responses
-from ..._spec.data.rows import DROP_ADVICE
+from ..._spec.data.rows import MissingValuesError
 from ..._spec.data.table import Table
 from ..._spec.formula.namespace import capture
 from ..._spec.sources.from_formula import from_formula
@@ -82,11 +82,9 @@ def simulate_design(
         spec = from_formula(
             formula, data, namespace, weights=weights, offset=offset, missing="raise"
         )
-    except ValueError as error:
-        if DROP_ADVICE not in str(error):
-            raise
-        advice = "Each row gets a response, so fill them in or leave those rows out of the data."
-        raise ValueError(str(error).replace(DROP_ADVICE, advice)) from None
+    except MissingValuesError as error:
+        counts = str(error).rpartition(" Pass ")[0]
+        raise MissingValuesError(f"{counts} Fill them in, or leave those rows out.") from None
     if spec.nobs < count:
         raise ValueError("weights must be positive: a row of weight 0 has no response to draw.")
     return draw_responses(_scheme(spec, params), nsim, spec.nobs, rng)

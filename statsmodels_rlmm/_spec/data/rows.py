@@ -16,8 +16,6 @@ from ..._utils.messages import listing
 from .table import Table, in_order, take
 from .values import missing_rows, numbers, plain, require_finite
 
-DROP_ADVICE = "Pass missing='drop' to leave those rows out."
-
 
 class MissingValuesError(MissingDataError, ValueError):
     """Missing values where they may not be dropped."""
