@@ -15,6 +15,8 @@ from .._utils import Array
 _MOST_CORRELATION = 0.9999  # beyond, the data cannot tell a series from a random walk
 _LEAST_INNOVATION = 1e-10  # one less the correlation of the closest rows; below, digits run out
 _MOST_Z = float(np.arctanh(_MOST_CORRELATION))
+# At uneven times rho has powers just above 1, whose slopes leap near 0. Below this they stay fixed.
+_LEAST_FOR_SLOPE = 1e-3
 _FIRST_CORRELATION = 0.3  # at a typical gap; at 0, the slope of most powers of rho vanishes
 
 
@@ -45,6 +47,8 @@ class AutoRegressive:
 
     def between(self, parameters: Array, first: Array, second: Array) -> Array:
         gaps, closest = np.abs(first - second), np.tanh(parameters[0])
+        if np.iscomplexobj(closest) and not self.signed and closest.real < _LEAST_FOR_SLOPE:
+            closest += _LEAST_FOR_SLOPE - closest.real
         if closest.real >= 0:
             return closest ** (gaps / self.least_gap)
         return (1 - 2 * (gaps % 2)) * (-closest) ** (gaps / self.least_gap)

@@ -68,9 +68,8 @@ def solve_residual_model(
             return replace(found, rejection=search.rejection)
         found = iteration.without(problem, method, search, absent)
         found = replace(found, rejection=search.rejection)
-        problem = problem.with_residual(
-            found.phi, absent & ~spoilt_successors(problem, method, found)
-        )
+        deferred = absent & ~spoilt_successors(problem, method, found)
+        problem = problem.with_residual(found.phi, deferred)
     assert found is not None
     return found
 
@@ -168,7 +167,7 @@ class _Iteration:
 
     def _jacobian(self, now: Scored, method: Method, free: Array) -> Array:
         """Take differences away from the nearer bound."""
-        steps = np.diag(_DIFFERENCE * np.where(now.phi > 0, -1, 1) * now.residual.units)[free]
+        steps = np.diag(_DIFFERENCE * np.where(now.phi > 1, -1, 1) * now.residual.units)[free]
         moved = [self._moved(now, method, now.phi + step).update(free) for step in steps]
         return (np.array(moved) - now.update(free)).T / steps.sum(1)
 
