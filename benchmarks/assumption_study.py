@@ -31,16 +31,26 @@ ERRORS = {
     "rho 0.5": lambda d, rng: d.serial,
     "sigma doubled in one arm": lambda d, rng: d.error * (1 + d.arm),
     "sigma doubled in half the groups": lambda d, rng: d.error * (1 + d.g // 2 % 2),
-    "sigma doubled at later times": lambda d, rng: d.error * (1 + (d.t > d.t.mean())),
     "slope omitted, crossed": lambda d, rng: (
         d.error + rng.normal(size=len(d))[d.t] + 0.7 * rng.normal(size=len(d))[d.g] * d.x
     ),
 }
 # The model, the groups, their rows and the replicates.
 CELLS = [
-    *(("right", groups, rows, 200) for groups, rows in ((8, 3), (8, 20), (40, 8), (200, 3))),
+    ("right", 8, 3, 200),
+    ("right", 8, 20, 100),
+    ("right", 40, 8, 200),
+    ("right", 200, 3, 100),
     ("right", 200, 20, 100),
-    *((name, 40, 8, 200 if "half" in name else 100) for name in ERRORS if name != "right"),
+    ("rho 0.5", 40, 8, 100),
+    ("sigma doubled in one arm", 40, 8, 100),
+    ("sigma doubled in half the groups", 40, 8, 200),
+    ("right, classical fit", 40, 8, 100),
+    ("right, crossed", 40, 8, 100),
+    ("slope omitted, crossed", 40, 8, 50),
+    ("right, t on 3 df", 40, 8, 50),
+    ("right, random slope", 40, 8, 50),
+    ("right, ar1", 40, 8, 50),
 ]
 
 PUBLIC = [

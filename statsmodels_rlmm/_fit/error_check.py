@@ -1,7 +1,8 @@
 """Check the model-based standard errors against clustered ones.
 
 For a coefficient, let r be the clustered error over the model-based one, and d Bell and McCaffrey's
-degrees of freedom. If the model is right, ``d r**2`` is about chi-squared on d.
+degrees of freedom. If the model is right, ``r**2`` is about F on d and the residual
+degrees of freedom. Chi-squared would flag 3 to 4% of the robust fits of 24 rows.
 
 Large and crossed designs use the plain sandwich instead of CR2, for one factor at a time, with the
 effective number of clusters for d. Residuals are a projection of the errors and effects, so that
@@ -40,6 +41,7 @@ class ClusteredErrors:
     variances: Array  # (p,) with all ways at once
     one_way: Array  # (ways, p) variances
     df: Array  # (ways, p)
+    df_resid: int
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def judge(fit: Fit, errors: Array, among: Array | None = None) -> Verdict | str:
     if isinstance(clustered, str):
         return clustered
     ratios, df = np.sqrt(clustered.variances) / errors, clustered.df
-    tails = special.chdtrc(df, df * clustered.one_way / np.square(errors))
+    tails = special.fdtrc(df, clustered.df_resid, clustered.one_way / np.square(errors))
     pvalues = np.minimum(tails.min(axis=0) * tails.size, 1)  # Bonferroni's
     order = np.argsort(-ratios, kind="stable")
     is_flagged = (ratios > LEAST_RATIO) & (pvalues < LEVEL) & (True if among is None else among)
@@ -96,7 +98,8 @@ def error_notes(fit: Fit, errors: Array, among: Array | None = None, whose: str 
 
 
 def _compute(fit: Fit) -> ClusteredErrors | str:
-    spec, size = fit.spec, fit.spec.nobs * len(fit.estimates.fixed)
+    spec, count = fit.spec, len(fit.estimates.fixed)
+    size = spec.nobs * count
     if size > _MOST_ENTRIES:
         return f"that would take long at this size. Compare them with those of {_CLUSTERED}"
     try:
@@ -116,7 +119,7 @@ def _compute(fit: Fit) -> ClusteredErrors | str:
         )
     except np.linalg.LinAlgError:
         return "the clustered ones cannot be computed"
-    return ClusteredErrors(tuple(way.name for way in ways), arguments, *numbers)
+    return ClusteredErrors(tuple(way.name for way in ways), arguments, *numbers, spec.nobs - count)
 
 
 def _cr2(fit: Fit, codes: Array) -> tuple[Array, Array, Array]:

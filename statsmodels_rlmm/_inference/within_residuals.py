@@ -24,6 +24,7 @@ from .solution import Solution
 _AS_FIXED = (
     30.0  # a random effect of this many sigma is hardly shrunk, and the system stays regular
 )
+_PASSES = 4  # each leaves a thousandth of a group's mean, which gross errors can make huge
 _LEAST_SHARE = 0.05  # of a row's error in its residual; with less, it shows only the other rows
 _GROSS = 4.0  # standard deviations; at 3, a stratum with twice the sigma would lose its evidence
 # Shares of the largest residual in its group, and in all. A smaller one may be that one's echo, so
@@ -53,7 +54,7 @@ class Spread:
     pvalue: float
     log_sd: float  # the standard deviation of log sigma over the rows that this implies
     log_sd_of_ranks: float  # the same from the scores: smaller, but hardly raised by heavy tails
-    evidence: float  # chi-squared less twice its degrees of freedom, as in Akaike's criterion
+    evidence: float  # chi-squared less log n for each degree of freedom, as in the BIC
 
 
 class WithinResiduals:
@@ -79,7 +80,8 @@ class WithinResiduals:
         values, kept = solution.standardised, np.ones(design.nobs, bool)
         for _ in range(_ROUNDS):
             self._keep(kept)
-            values = self._project(self._project(values))
+            for _ in range(_PASSES):
+                values = self._project(values)
             if not len(gross := self._gross_errors(values[self.rows], groups[self.rows])):
                 break
             kept[self.rows[gross]] = False
@@ -161,7 +163,8 @@ class WithinResiduals:
             pvalue = special.fdtrc(df, df * len(drawn), max(total, 0) / mean)
             excess = np.maximum([test.explained(sizes)[0] - mean, total - mean], 0)
             log_sd, of_ranks = np.sqrt(excess / count)
-            results.append(Spread(pvalue, log_sd, of_ranks, (total / mean - 2) * min(df, test.df)))
+            evidence = (total / mean - np.log(count)) * test.df
+            results.append(Spread(pvalue, log_sd, of_ranks, evidence))
         return results
 
     def _keep(self, kept: Array) -> None:

@@ -20,6 +20,7 @@ from .._spec.formula.expression import Expression
 from .._spec.specification import Specification
 from .._spec.terms.block_terms import BlockLabels
 from .._spec.terms.groupings import Grouping
+from .._spec.terms.rank import independent_columns
 from .._utils.messages import listing
 from .timeline import Timeline, cut_series, written
 
@@ -77,6 +78,11 @@ def check_assumptions(covariance: Covariance, timeline: Timeline | None) -> dict
     else:
         serial = _serial_correlation(fit.spec, residuals, timeline)
         variances = _unequal_variances(fit, residuals, timeline, serial)
+    if covariance.sandwich:
+        serial, variances = (
+            replace(check, advice=check.advice.replace(_CLUSTER, "The sandwich allows for that."))
+            for check in (serial, variances)
+        )
     return {
         "standard errors": _standard_errors(covariance),
         "serial correlation": serial,
@@ -95,7 +101,7 @@ def _standard_errors(covariance: Covariance) -> Check:
     if isinstance(verdict, str):
         return _not_made(verdict)
     finding = f"C{verdict.finding[1:]}."
-    check = Check(finding, verdict.ratios[verdict.flagged or slice(None)].max(), verdict.pvalue)
+    check = Check(finding, verdict.ratios.max(), verdict.pvalue)
     if covariance.sandwich:
         return replace(check, finding=f"{finding} These results use a sandwich already.")
     if not verdict.flagged:
@@ -212,14 +218,16 @@ def _variance_advice(fit: Fit, residuals: WithinResiduals, found: list[_Variable
 
 
 def _with_term(spec: Specification, now: str, variable: _Variable) -> str | None:
-    """Add a term to sigma_formula. It replaces the others if it would alias them."""
+    """Add a term to sigma_formula, unless that has it. A factor replaces terms that it aliases."""
     present = spec.design.residual.scale_exog
     if present is None or now in ("", "1"):
         return variable.code
     if variable.code in (term.strip() for term in now.split("+")):
         return None
     if variable.values.dtype.kind == "f":
-        return f"{now} + {variable.code}"
+        columns = np.column_stack([np.ones(len(present)), present, variable.values])
+        is_new = columns.shape[1] - 1 in independent_columns(columns)[0]
+        return f"{now} + {variable.code}" if is_new else None
     is_aliased = constant_within(present, np.unique(variable.values, return_inverse=True)[1])
     return variable.code if is_aliased.any() else f"{now} + {variable.code}"
 
@@ -269,7 +277,7 @@ def _number(name: str, code: str, values: Array) -> _Variable:
     if len(levels) <= 2:
         return _Variable("predictor", name, code, codes)
     if values.min() > 0 and stats.skew(values) > _SKEWED:
-        code = f"np.log({code})"
+        code, values = f"np.log({code})", np.log(values)
     return _Variable("predictor", name, code, values.astype(float))
 
 
