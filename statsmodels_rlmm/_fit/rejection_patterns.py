@@ -56,8 +56,9 @@ def _factors(spec: Specification) -> Iterator[tuple[str, Array, pd.Index]]:
     if spec.fixed.basis is None:
         columns = pd.DataFrame(spec.design.exog, columns=spec.exog_names).items()
     for name, column in columns:
-        if column[:1000].nunique() <= _FEW_VALUES:
-            yield str(name), *pd.factorize(column, use_na_sentinel=False)
+        if column.iloc[:1000].nunique() <= _FEW_VALUES:
+            codes, levels = pd.factorize(column, use_na_sentinel=False)
+            yield str(name), codes, levels
 
 
 def _crowded_factor(spec: Specification, outlying: Array) -> tuple[str, list[object]] | None:
