@@ -65,7 +65,9 @@ class _Split:
         likeness = np.abs(_unit(self.columns[self.within & ~self.between]) @ _unit(deviations))
         if len(carriers) <= bool(name) and likeness.max(initial=0) < 1 - _ROUNDING:
             return None  # No other column has its mean or its deviations.
-        if any(self._is_product(values, means, name, k) for k in carriers if not self.within[k]):
+        if any(
+            self._is_product(values, means, name, int(k)) for k in carriers if not self.within[k]
+        ):
             return None
         basis, finer = self._levels(values, means, carriers[self.within[carriers]])
         loadings, rests = _regress(self.columns, basis)

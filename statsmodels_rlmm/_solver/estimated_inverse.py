@@ -10,7 +10,7 @@ the mean of ``w (D^-1 E w)'`` over probes w with covariance ``D^-1``. The third 
 row and penalty. So each variance is positive, and its error is a share of its smallest term,
 however ill-conditioned K is. The signs of the noise never change, which makes the estimate
 repeatable and smooth in the variances, and lets a complex step pass through.
-With negative curvature, the third is the mean of ``a b'``, where b's noise has the curvature's sign.
+With negative curvature, the third is the mean of ``a b'``, where b's noise bears its sign.
 
 A few unknowns would not average out the noise: the dense fixed effects and small crossed factors.
 Their rows of C are solved for, and the estimate is that of the other unknowns given these.

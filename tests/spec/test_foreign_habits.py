@@ -59,6 +59,12 @@ def test_an_arrow_factors_levels_do_not_follow_the_rows(data):
         assert rlmm("y ~ f + (1 | g)", encoded).exog_names[1:] == ["f[T.low]", "f[T.placebo]"]
 
 
+def test_an_arrow_dictionary_does_not_hide_misread_numbers(data):
+    text = pa.array(["#DIV/0!", *data["x"][1:].round().astype(str)]).dictionary_encode()
+    with pytest.warns(ValueWarning, match="#DIV/0!"):
+        rlmm("y ~ f + (1 | g)", pa.Table.from_pandas(data).append_column("f", text))
+
+
 def test_arrow_names_readers_and_keys(data):
     table = pa.Table.from_pandas(data)
     doubled = table.append_column("x", table["t"])
@@ -97,7 +103,12 @@ def test_a_wide_spline_is_refused_before_it_is_built(data, code):
 def test_a_long_sum_is_built_or_refused(data):
     model = rlmm(f"y ~ I({' + '.join(['x'] * 270)}) + (1 | g)", data)
     assert_allclose(model.exog[:, 1], 270 * data["x"])
-    for code in (" + ".join(["x"] * 350), "x" + ".abs()" * 200, "-" * 390 + "x"):
+    for code in (
+        " + ".join(["x"] * 350),
+        "+".join(["x"] * 5000),
+        "x" + ".abs()" * 200,
+        "-" * 390 + "x",
+    ):
         with pytest.raises(ValueError, match="at most 275 operations"):
             rlmm(f"y ~ I({code}) + (1 | g)", data)
 

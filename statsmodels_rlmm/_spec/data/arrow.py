@@ -68,6 +68,8 @@ def from_arrow(array: Any, was_categorical: bool = False) -> pd.Series:
         return array.to_pandas(types_mapper=pd.ArrowDtype)
     column = array.to_pandas(date_as_object=False)
     if pa.types.is_dictionary(array.type) and not (array.type.ordered or was_categorical):
+        if column.cat.categories.inferred_type == "string":  # which may be misread numbers
+            return from_arrow(array.cast(array.type.value_type))
         return column.cat.reorder_categories(column.cat.categories.sort_values())
     return column
 

@@ -106,7 +106,9 @@ def _check_code(factor: Any) -> None:
             tree = ast.parse(factor.code, mode="eval")
     except (SyntaxError, ValueError, MemoryError):
         raise _RefusedError(not_python(factor.code), factor.origin) from None
-    if depth(tree) > limits.MAX_CODE_DEPTH:
+    except RecursionError:
+        tree = None
+    if tree is None or depth(tree) > limits.MAX_CODE_DEPTH:
         raise _RefusedError(
             f"Inside a term, at most {limits.MAX_CODE_DEPTH} operations may follow each other. "
             "Bracket them in sets, or compute a column, as with data[names].sum(axis=1).",
