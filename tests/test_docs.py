@@ -64,6 +64,14 @@ def test_page_runs_and_prints_what_it_shows(page, capsys):
             assert printed.split() == example["output"].split(), printed
 
 
+def test_the_readmes_first_fit_prints_what_it_shows_and_passes_its_checks(capsys):
+    text, namespace = (ROOT / "README.md").read_text("utf-8"), {}
+    code, output = re.search(r'python -c "(.*?)"\n.*?```text\n(.*?)```', text, re.DOTALL).groups()
+    exec(code, namespace)
+    assert capsys.readouterr().out == output
+    assert not namespace["results"].check_assumptions()["flagged"].any()
+
+
 def test_docstring_examples():
     modules = pkgutil.walk_packages(statsmodels_rlmm.__path__, "statsmodels_rlmm.")
     outcomes = [doctest.testmod(importlib.import_module(module.name)) for module in modules]

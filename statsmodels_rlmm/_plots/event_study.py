@@ -44,7 +44,7 @@ def plot_event_study(
     ax.set_xticks(ticks.to_numpy(), labels, **slant)
     ax.set(xlabel=canvas.literal(x_name), ylabel=y_name)
     if len(tables) > 1:
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize="small")
     return fig
 
 
