@@ -143,6 +143,10 @@ class Problem(Regression):
         return Problem(replace(self.design, residual=other), self.layout.solver)
 
     @cached_property
+    def has_residual_model(self) -> bool:
+        return self.design.residual.size > 0
+
+    @cached_property
     def saturated(self) -> bool:
         return any(term.is_saturated for term in self.design.terms)
 

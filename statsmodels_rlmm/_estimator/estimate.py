@@ -33,7 +33,7 @@ def estimate(
     progress: Progress | None = None,
 ) -> tuple[Estimates, RansacRecord | None]:
     """Fit `problem` by the method of `lineariser`, which may come from another response."""
-    if not problem.design.residual.size:
+    if not problem.has_residual_model:
         return _for_known_errors(lineariser, problem, start, rng, progress)
     if isinstance(start, Estimates) and np.shape(start.phi) == problem.design.residual.phi.shape:
         problem = problem.with_residual(start.phi)

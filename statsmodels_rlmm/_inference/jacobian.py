@@ -51,7 +51,7 @@ class Jacobian:
     """
 
     def __init__(self, effects: EffectsJacobian, lineariser: Lineariser) -> None:
-        if effects.problem.design.residual.size:
+        if effects.problem.has_residual_model:
             raise ValueError(
                 "This needs robustlmm's Jacobian of the estimating equations, which leaves out the "
                 "parameters of sigma_formula and corr_formula. With those, use "

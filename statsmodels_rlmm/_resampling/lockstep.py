@@ -56,7 +56,7 @@ def batch_size(problem: Problem, method: Method) -> int:
         or not 0 < layout.n_fixed <= _MOST_FIXED
         or layout.n_linked
         or problem.saturated
-        or problem.design.residual.size
+        or problem.has_residual_model
     ):
         return 0
     for t, term in enumerate(problem.terms):

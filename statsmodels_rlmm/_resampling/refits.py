@@ -72,7 +72,7 @@ class Refitter:
     @property
     def _is_batched(self) -> bool:
         """Whether likelihoods are maximised together, which needs one whitening for all."""
-        return self.method.classical and not self.problem.design.residual.size
+        return self.method.classical and not self.problem.has_residual_model
 
     @property
     def _together(self) -> int:

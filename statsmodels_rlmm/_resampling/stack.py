@@ -37,6 +37,8 @@ class Stack(Problem):
         The stack's own factors.
     """
 
+    saturated = has_residual_model = False  # such models are never stacked
+
     def __init__(self, problem: Problem, factors: Sequence[Array], values: Array) -> None:
         self.count, own, self.values = len(values), problem.layout, values.ravel()
         members, parts = np.arange(self.count)[:, None], []
@@ -129,7 +131,7 @@ def distinct_blocks(moments: BlockMoments) -> tuple[Array, Array]:
 class _StackedTau(DAStau):
     """Takes one step for each block's T, so that no member depends on the others."""
 
-    _tabulated, _has_blended_tau = True, False
+    _tabulated = True
 
     def __init__(self, stack: Stack, method: Method, ratios: Sequence[Array]) -> None:
         super().__init__(stack, method)

@@ -194,7 +194,7 @@ class Lineariser:
     def _has_blended_tau(self) -> bool:
         """Whether rows of high leverage are usual. Elsewhere the published tau is as good."""
         problem = self.problem
-        return bool(problem.design.residual.size) or (self.method.has_scores and problem.saturated)
+        return problem.has_residual_model or (self.method.has_scores and problem.saturated)
 
     def _row_variance(self, variance: Array, leverage: Array, spread: Array) -> Array:
         """Return ``tau**2``, given each residual's variance ``1 - 2 lambda a + v``, a and v."""
