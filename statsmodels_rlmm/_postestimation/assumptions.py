@@ -29,8 +29,8 @@ from .timeline import Timeline, cut_series, written
 _LEAST_RHO, _LEAST_LOG_SD = 0.15, 0.13
 _LAGS_LEFT = (1, 2, 3)  # after a corr_formula, which has fitted the first
 # The level of the test of variances, and how it is shared. Groups have many levels and so the least
-# power: at 0.01, or with equal shares, over a tenth of twofold sigmas in 40 groups of 8 are missed.
-_VARIANCE_LEVEL, _SHARES = 0.02, {"group": 0.8, "fitted": 0.05, "predictor": 0.15}
+# power: with less for them, a tenth of twofold sigmas in 40 groups of 8 would be missed.
+_VARIANCE_LEVEL, _SHARES = 0.015, {"group": 0.75, "fitted": 0.05, "predictor": 0.2}
 _FEWEST_DF = 5  # of the residuals within groups
 _FEW_VISITS = 12  # so many can each have a variance, and each pair a correlation
 _MOST_COLUMNS = 50  # of a model without a formula; more are dummies, and each costs a pass

@@ -44,7 +44,7 @@ class DiagnosticMethods(BaseResults):
             The rows "standard errors", "serial correlation" and "unequal variances". Their
             ``estimate`` is the largest ratio of a clustered to a model-based error, a rough
             correlation of the errors, and a rough ratio of high to low standard deviations.
-            ``flagged`` means that ``pvalue`` is below 0.01, or 0.02 for the variances, and that
+            ``flagged`` means that ``pvalue`` is below 0.01, or 0.015 for the variances, and that
             the fault is large enough to matter. ``finding`` describes it, and ``advice`` holds the
             code to try. A check that cannot be made has no p-value, and its finding says why.
 
