@@ -167,9 +167,11 @@ def _correlation_advice(spec: Specification, timeline: Timeline, series: Groupin
 
     now, visits = spec.residual.series, timeline.column.nunique()
     if now is None:
-        advice = f"Add {argument('ar1')}{_needs_formula(spec)}."
+        unnamed = [series.name] * bool(series.name and None in series.sources)
+        advice = f"Add {argument('ar1')}{_proviso(spec, timeline.column.name, *unnamed)}."
         if cut := cut_series(spec, series.codes):
-            return f"{advice} For that, {listing(cut)} must have fixed effects, not random ones."
+            fixed = " + ".join(f"C({name})" for name in cut)
+            return f"{advice} For that, write {fixed} in place of the random effects of {listing(cut)}."
         return advice
     is_random = series.name in (labels.group for labels in spec.terms)
     if now.structure != "us" and visits <= min(_FEW_VISITS, series.n_levels / 5):
@@ -211,8 +213,9 @@ def _variance_advice(fit: Fit, residuals: WithinResiduals, found: list[_Variable
         if variable.kind == "fitted" and _suits_logarithm(fit, residuals):
             options["log"] = f"take the logarithm of the response, np.log({spec.endog_name})"
         elif variable.is_advisable and (terms := _with_term(spec, now, variable)):
+            unnamed = [variable.name] * (variable.code == f"C({variable.name})")
             text = f"{'use' if now else 'add'} {_argument('sigma_formula', terms)}"
-            options.setdefault("sigma", text + _needs_formula(spec))
+            options.setdefault("sigma", text + _proviso(spec, *unnamed))
     advice = ". Or ".join(options.values())
     return f"{advice[0].upper()}{advice[1:]}." if advice else _CLUSTER
 
@@ -294,5 +297,9 @@ def _argument(name: str, text: str) -> str:
     return f"{name}={text!r}" if '"' in text else f'{name}="{text}"'
 
 
-def _needs_formula(spec: Specification) -> str:
-    return "" if spec.formula else ", in a model built from a formula"
+def _proviso(spec: Specification, *names: object) -> str:
+    """Say what advice needs first, if the model or these variables were given as values."""
+    if spec.formula is None or spec.frame is None:
+        return ", in a model built from a formula"
+    absent = [name for name in names if name not in (*spec.frame, *spec.row_labels.names)]
+    return f", with {listing(absent)} in the data" if absent else ""
