@@ -3,7 +3,8 @@
     python benchmarks/contamination_study.py [PART ...] [--times N] [--jobs N] [--cache DIR]
 
 `PARTS` lists the parts, and `contaminated.py` has the data. Each fit is paired with REML on the
-good rows of the same data, which takes most of the noise out of a bias.
+good rows of the same data, which takes most of the noise out of a bias. "shifts" redraws the
+manual's picture.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from contaminated import ERRORS, FIXED, RANDOM, Layout, reaction_times
@@ -25,7 +27,11 @@ from statsmodels_rlmm._utils.parallel import replicate
 
 COEFFICIENTS = ["Intercept", "x", "z"]
 PARTS = ["gross", "harder", "clean", "others", "shifts", "alarms", "skew"]
-SHIFTS = (2, 3, 4, 5, 6, 8, 15)
+SHIFTS = (2, 4, 5, 6, 8, 12)
+HARMS = [(share, kind) for share in (0.1, 0.3) for kind in ("rows", "groups")]
+SHIFTED = {Layout("intercept"): ("RSEn", "RSEhb", "RSEmm"), Layout("slope"): ("RSEmm",)}
+STYLES = {"Default": "o-k", "RSEhb": "s-C1", "RSEmm": "^-C0", "RSEmm, with slopes": "v:C0"}
+PICTURE = Path(__file__).parents[1] / "docs/images/shifts.png"
 NAMES = {"RSEn": "Default"}
 
 
@@ -155,22 +161,28 @@ class Study:
 
     def shifts(self):
         """The largest median biases by the size of the shift, and how often the default warns."""
-        for layout in map(Layout, RANDOM):
-            settings = ("RSEn", "RSEhb", "RSEmm") if layout.name == "intercept" else ("RSEmm",)
-            print_header(f"{layout}: bad", "Setting", *(f"+{shift}" for shift in SHIFTS))
-            for kind in ("rows", "groups"):
-                for share in (0.1, 0.3):
-                    cells = [
-                        self.cell(9, layout, (*settings, "REML"), kind, share, s) for s in SHIFTS
-                    ]
-                    label = f"{share:.0%} {kind}"
-                    for setting in settings:
-                        biases = [list(map(worst, errors(c, setting, layout))) for c in cells]
-                        texts = (f"{fixed:.2f}, {sd:.0%}" for fixed, sd in biases)
-                        print_row(label, NAMES.get(setting, setting), *texts)
-                    if "RSEn" in settings:
-                        alarms = (f"{c['RSEn']['alarm'].mean():.0%}" for c in cells)
-                        print_row(label, "Default warns", *alarms)
+        figure, axes = plt.subplots(2, 4, figsize=(9, 4.8), sharex=True, layout="constrained")
+        print_header("Bad", "Fit", *(f"+{shift}" for shift in SHIFTS))
+        for column, (share, kind) in zip(axes.T, HARMS, strict=True):
+            harm = f"{share:.0%} of {kind}"
+            for layout, settings in SHIFTED.items():
+                cells = [self.cell(40, layout, (*settings, "REML"), kind, share, s) for s in SHIFTS]
+                for setting in settings:
+                    label = NAMES.get(setting, setting) + ", with slopes" * (layout.name == "slope")
+                    biases = np.array([[*map(worst, errors(c, setting, layout))] for c in cells])
+                    print_row(harm, label, *(f"{fixed:.2f}, {sd:.0%}" for fixed, sd in biases))
+                    for ax, bias in zip(column, biases.T * [[1], [100]], strict=True):
+                        ax.plot(SHIFTS, bias, STYLES[label], markersize=4, label=label)
+                if "RSEn" in settings:
+                    alarms = (f"{c['RSEn']['alarm'].mean():.0%}" for c in cells)
+                    print_row(harm, "Default warns", *alarms)
+            column[0].set(title=harm, ylim=(0, 7.5 * share), xticks=SHIFTS)
+            column[1].set(ylim=(0, 800 * share))
+        axes[0, 0].set_ylabel("Bias of a fixed effect")
+        axes[1, 0].set_ylabel("Bias of a std. dev., %")
+        figure.supxlabel("Shift, in residual standard deviations", fontsize="medium")
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        figure.savefig(PICTURE, dpi=110)
 
     def alarms(self):
         """How often the default says that it has broken down."""

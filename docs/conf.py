@@ -1,6 +1,8 @@
 """Settings of the manual. Build it with ``python -m sphinx -W docs docs/_build/html``."""
 
 import os
+import sys
+from pathlib import Path
 
 import statsmodels_rlmm
 
@@ -9,7 +11,9 @@ author = "The statsmodels-rlmm developers"
 copyright = author
 release = statsmodels_rlmm.__version__
 
+sys.path.append(str(Path(__file__).parent / "_ext"))
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+extensions += ["api_links", "mathml"]
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates", "jupyter_execute", "**/.ipynb_checkpoints"]
 
@@ -33,6 +37,7 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_math_renderer = "mathml"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_sourcelink_suffix = ""  # A notebook's source then downloads as a notebook.

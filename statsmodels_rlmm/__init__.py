@@ -17,7 +17,7 @@ from ._results.simulation.bootstrap import bootstrap, simulate
 from ._results.simulation.bootstrap_results import BootstrapResults
 from ._results.simulation.planning import simulate_design
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AnovaTable",

@@ -1,1 +1,1 @@
-"""Starting points for the robust iteration. `choice.py` picks one."""
+"""Starting points for the robust iteration. `../estimate.py` picks one."""

@@ -115,7 +115,7 @@ def bootstrap(
     Returns
     -------
     BootstrapResults
-        The replicates, with `conf_int`, `summary` and `plot`.
+        The replicates, with ``conf_int()``, ``summary()`` and ``plot()``.
 
     Notes
     -----

@@ -111,7 +111,7 @@ class ResamplingMethods(BaseResults):
         Returns
         -------
         BootstrapResults
-            The replicates, with `conf_int`, `summary` and `plot`.
+            The replicates, with ``conf_int()``, ``summary()`` and ``plot()``.
 
         See Also
         --------
