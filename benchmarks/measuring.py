@@ -20,16 +20,6 @@ def timed(function):
     return result, time.perf_counter() - start
 
 
-def repeated(function):
-    """Return the last result and the times of up to five runs, fewer if they are long."""
-    times = []
-    while len(times) < 5 and sum(times) < 3:
-        result = None  # so that two results never count towards the peak
-        result, seconds = timed(function)
-        times.append(seconds)
-    return result, times
-
-
 def peak_gb():
     """Return the most memory that this process has held, interpreter and data included."""
     status = Path("/proc/self/status")
