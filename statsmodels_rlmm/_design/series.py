@@ -90,7 +90,8 @@ def _neighbours(series: Series) -> tuple[Array, Array]:
     if len(late := order[places]):
         parents[late, 0] = within_series(late, np.where(places > 0, order[places - 1], -1))
         parents[late, 1] = within_series(late, np.append(kept, -1)[places - np.arange(len(late))])
-        keys[late] = -1 - np.arange(len(late))
+        gaps = np.where(parents[late] < 0, 0, times[parents[late]] - times[late, None])
+        keys[late] = -1 - np.unique(gaps @ [1, 1j], return_inverse=True)[1]
     return parents, keys
 
 

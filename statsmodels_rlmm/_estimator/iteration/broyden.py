@@ -42,8 +42,8 @@ class Broyden:
     """Solves ``update(x) = 0``, in a trust region that keeps to the plain iteration's limit."""
 
     def __init__(self, rates: Array) -> None:
-        self._radius, self._last = _RADIUS, np.zeros(len(rates))
-        self.restart(-np.diag(np.clip(rates, _LEAST_RATE, 1)))
+        self._jacobian: Array = -np.diag(np.clip(rates, _LEAST_RATE, 1))
+        self.forget_steps()
 
     @property
     def stalled(self) -> bool:
@@ -51,12 +51,12 @@ class Broyden:
         return self._idle >= max(_PATIENCE, len(self._last) // 2)
 
     def restart(self, jacobian: Array) -> None:
-        self._jacobian = jacobian
-        self.forget_progress()
+        self._jacobian, self._best, self._idle = jacobian, np.inf, 0
 
-    def forget_progress(self) -> None:
-        """Keep the Jacobian, for an update that has changed a little."""
-        self._best, self._idle = np.inf, 0
+    def forget_steps(self) -> None:
+        """Keep only the Jacobian, for an update that has changed a little."""
+        self._radius, self._last = _RADIUS, np.zeros(len(self._jacobian))
+        self.restart(self._jacobian)
 
     def learn(self, moved: Array, change: Array, units: Array) -> None:
         """Take in that the update changed by `change` over the step `moved`."""

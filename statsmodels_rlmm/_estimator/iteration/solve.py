@@ -77,8 +77,9 @@ def solve_robust(
     point = Point(lineariser, problem, terms, _target(terms, start.sigma, start.factors))
     unknowns = _rotated(point, start.unknowns, start.factors, point.factors)
     effects = Effects.at(problem, method, point.factors, unknowns)
-    rough = replace(point.calibrate(_FIRST_TAU_TOL), is_rough=True)
-    state = State(point, start.sigma, effects, rough)
+    # DASscore's calibration is exact at any tolerance, so that of a resumed fit may be the last.
+    first = replace(point.calibrate(_FIRST_TAU_TOL), is_rough=not (resumes and method.has_scores))
+    state = State(point, start.sigma, effects, first)
     if method.has_several_roots(problem) and not resumes:
         state = _plain_updates(state)
     last, converged, n_iter = _accelerate(evaluate(state, _FIRST_TOL), progress)
@@ -144,10 +145,7 @@ def _accelerate(now: Evaluation, progress: Progress | None) -> tuple[Evaluation,
         if size < tol:
             if releases and (freed := boundary.release(now)).any():
                 step, releases = step + freed, releases - 1
-            elif (
-                now.state.effects.largest < _FINAL_CHANGE * tol
-                and not now.state.calibration.is_rough
-            ):
+            elif now.state.effects.largest < _FINAL_CHANGE * tol:
                 return now, True, n_iter
         previous = now
         if exact:

@@ -17,15 +17,15 @@ _OUTLYING = 3.0  # an innovation, in standard deviations
 _MOST_PASSES = 4  # each takes the first untried row of every run of outliers
 
 
-def isolated_outliers(residual: Residual, innovations: Array, scaled: Array) -> Array:
+def isolated_outliers(residual: Residual, innovations: Array, scales: Array) -> Array:
     """Return the mask of the rows to defer, with those that already are.
 
-    `scaled` are the `innovations` over their standard deviations.
+    `scales` are the standard deviations of the `innovations`.
     """
     assert residual.series is not None
     series = residual.series
-    deferred = np.zeros(len(scaled), bool) if series.deferred is None else series.deferred.copy()
-    suspects = (np.abs(scaled) > _OUTLYING) & ~deferred
+    deferred = np.zeros(len(scales), bool) if series.deferred is None else series.deferred.copy()
+    suspects = (np.abs(innovations) > _OUTLYING * scales) & ~deferred
     near = suspects.copy()
     if series.correlation.is_markov:
         near[series.in_time] = _within_reach(suspects[series.in_time], deferred[series.in_time])

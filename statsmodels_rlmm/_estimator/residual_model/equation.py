@@ -10,7 +10,7 @@ Both parts have REML's slope at the normal distribution, so the Gaussian informa
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,45 +20,57 @@ from ..._likelihood.residual_score import Hat
 from ..._problem import Problem
 from ...norms._kernel import Kernel
 from ...norms._settings import NormSet
-from ..consistency.linearisation import Lineariser
+from ..consistency.methods import lineariser_of
 from ..consistency.scalar_tau import NORMAL_GRID, NORMAL_MASS
 from ..estimates import Estimates, to_working
+from ..method import Method
 
 
-@dataclass(frozen=True, eq=False)
 class Scored:
     """A fit for known errors, and the equation of their parameters there."""
 
-    problem: Problem
-    estimates: Estimates
-    tol: float  # of that fit
-    innovations: Array  # e
-    scaled: Array  # e / tau
-    score: Array
-    information: Array  # as if the effects were known, with sigma projected out
-    has_vanished: bool  # whether some rows' errors are negligible beside their random effects
-
-    @classmethod
-    def of(cls, lineariser: Lineariser, estimates: Estimates) -> Scored:
-        problem, method = lineariser.problem, lineariser.method
-        state, eta = to_working(problem, estimates), method.design_weights
-        hat = Hat(problem, state.factors, not lineariser.known_fixed, lineariser.gram, eta)
-        scaled = innovations = problem.residuals(state.factors, state.unknowns) / state.sigma
-        if method.classical:
-            score = hat.gradient(scaled)
-        else:
-            tau, psi_e = lineariser.tau(lineariser.at(state.factors)), method.norms.e
-            scaled = innovations / tau
-            roots = np.sqrt(np.maximum(1 - hat.leverage, 0)) / psi_e.moments(1)[0]
-            diagonal = np.square(tau) * _chi(method.norms.sigma_e, scaled)
-            score = hat.score(diagonal, roots * psi_e.psi(scaled))
-        weights = np.ones(len(scaled)) if eta is None else eta
-        single, double = problem.design.residual.traces(weights)
-        information = (double - np.outer(single, single) / weights.sum()) / 2
-        has_vanished = bool(hat.random_leverage.max() > 1 - VANISHED_ERROR)
-        return cls(
-            problem, estimates, method.tol, innovations, scaled, score, information, has_vanished
+    def __init__(self, problem: Problem, method: Method, estimates: Estimates) -> None:
+        self.problem, self.method, self.estimates = problem, method, estimates
+        self._lineariser, self._state = (
+            lineariser_of(problem, method),
+            to_working(problem, estimates),
         )
+
+    @cached_property
+    def innovations(self) -> Array:
+        """e."""
+        return self.problem.residuals(self._state.factors, self._state.unknowns) / self._state.sigma
+
+    @cached_property
+    def tau(self) -> Array:
+        return self._lineariser.tau(self._lineariser.at(self._state.factors))
+
+    @cached_property
+    def score(self) -> Array:
+        if self.method.classical:
+            return self._hat.gradient(self.innovations)
+        norms, scaled = self.method.norms, self.innovations / self.tau
+        roots = np.sqrt(np.maximum(1 - self._hat.leverage, 0)) / norms.e.moments(1)[0]
+        diagonal = np.square(self.tau) * _chi(norms.sigma_e, scaled)
+        return self._hat.score(diagonal, roots * norms.e.psi(scaled))
+
+    @cached_property
+    def information(self) -> Array:
+        """The Gaussian information as if the effects were known, with sigma projected out."""
+        eta = self.method.design_weights
+        weights = np.ones(self.problem.layout.nobs) if eta is None else eta
+        single, double = self.residual.traces(weights)
+        return (double - np.outer(single, single) / weights.sum()) / 2
+
+    @property
+    def has_vanished(self) -> bool:
+        """Whether some rows' errors are negligible beside their random effects."""
+        return bool(self._hat.random_leverage.max() > 1 - VANISHED_ERROR)
+
+    @cached_property
+    def _hat(self) -> Hat:
+        own, eta = self._lineariser, self.method.design_weights
+        return Hat(self.problem, self._state.factors, not own.known_fixed, own.gram, eta)
 
     @property
     def residual(self) -> Residual:

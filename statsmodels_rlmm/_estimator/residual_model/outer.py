@@ -13,7 +13,6 @@ import numpy as np
 from ..._design import Array, Residual
 from ..._problem import Problem, RemoteScaleError, ZeroScaleError
 from ...norms._settings import resolve_norms
-from ..consistency.methods import lineariser_of
 from ..estimates import Estimates, resumed
 from ..iteration.broyden import Broyden
 from ..iteration.solve import Progress, attainable_tol
@@ -28,7 +27,6 @@ Fresh = Callable[[Problem, Method], Estimates]
 Resume = Callable[[Problem, Method, Estimates], Estimates]
 
 _TOLS = 10  # the update is only as exact as the inner fit, so it may be so many of its tolerances
-_LAG_ERRORS = 3  # or so many times the error that the lag of tau leaves in large data
 _ROUGH_TOL = 1e-2  # while it is still to be found out which rows are outliers
 _SETTLED = 1e-2  # with a longer step in view, a tiny update means a slow drift to a bound
 _INNER_SHARE, _FIRST_TOL = 3e-3, 1e-4  # the inner tolerance: as a share of the update, and at most
@@ -37,7 +35,6 @@ _MOST_TRIALS, _WITHIN_BRACKET = 6, (0.25, 0.75)  # of regula falsi, which near a
 _PAST_BOUND = 1 + 1e-12  # so that rounding does not leave a step just short of its bound
 _DIFFERENCE = 1e-3  # the step of a finite difference
 _MOST_ROUNDS = 3  # of deferring or rejecting rows; later ones move hardly any
-_FEW_MOVED = 1e-3  # a share of the rows; after so few, another round is not worth its cost
 _MOST_LOG_RATIO = 18  # between two rows' sigmas; beyond, the smaller is rounding error
 _MOST_LOG_SCALE = 150  # between sigma and the rows' own; beyond, squares overflow
 
@@ -56,7 +53,7 @@ def solve_residual_model(
         first = solve_residual_model(problem, monotone, fresh, resume, None)
         problem = problem.with_residual(first.phi, first.deferred)
     elif rough := pilot(problem, method, iteration.deferring):
-        problem = problem.with_residual(rough.phi)
+        return iteration.after_pilot(problem.with_residual(rough.phi), method, rough.sigma)
     if not method.norms.rejects:
         return iteration.deferring(problem, method)
     found = None
@@ -84,16 +81,25 @@ class _Iteration:
     def deferring(self, problem: Problem, method: Method) -> Estimates:
         """Solve, putting the isolated outliers last in their series."""
         rough = _with_tol(method, _FIRST_TOL)
-        now = Scored.of(lineariser_of(problem, rough), self._fresh(problem, rough))
-        for _ in range(_MOST_ROUNDS if now.residual.series and not method.norms.e.is_linear else 0):
+        now = Scored(problem, rough, self._fresh(problem, rough))
+        for _ in range(_MOST_ROUNDS if _defers(now) else 0):
             now = self._solve(now, method, _ROUGH_TOL)[0]
             before = now.residual.deferred
-            deferred = isolated_outliers(now.residual, now.innovations, now.scaled)
-            count = deferred.sum() - (0 if before is None else before.sum())
-            if count:
-                now = _evaluate(self._resume, now.problem, rough, now.estimates, now.phi, deferred)
-            if count <= _FEW_MOVED * len(deferred):
+            deferred = isolated_outliers(now.residual, now.innovations, now.tau)
+            if deferred.sum() == (0 if before is None else before.sum()):
                 break
+            now = _evaluate(self._resume, now.problem, rough, now.estimates, now.phi, deferred)
+        return self._finish(now, method)
+
+    def after_pilot(self, problem: Problem, method: Method, sigma: float) -> Estimates:
+        """Do the same in one round, from a pilot's phi and sigma, which no outlier has spoilt."""
+        rough = _with_tol(method, _FIRST_TOL)
+        now = Scored(problem, rough, self._fresh(problem, replace(method, tol=_ROUGH_TOL)))
+        deferred = None
+        if _defers(now):
+            scales = now.tau * sigma / now.estimates.sigma
+            deferred = isolated_outliers(now.residual, now.innovations, scales)
+        now = _evaluate(self._resume, problem, rough, now.estimates, now.phi, deferred)
         return self._finish(now, method)
 
     def without(self, problem: Problem, method: Method, last: Estimates, rows: Array) -> Estimates:
@@ -102,9 +108,9 @@ class _Iteration:
         return self._finish(_evaluate(self._resume, problem, method, last, phi, rows), method)
 
     def _finish(self, now: Scored, method: Method) -> Estimates:
-        tol = max(_TOLS * method.tol, _LAG_ERRORS * attainable_tol(now.problem, method))
+        tol = _TOLS * attainable_tol(now.problem, method)
         now, converged = self._solve(now, method, tol)
-        if now.tol > tol / _LAG_ERRORS:
+        if _TOLS * now.method.tol > tol:
             now = self._moved(now, method, now.phi)
         estimates = now.estimates
         return replace(
@@ -119,7 +125,7 @@ class _Iteration:
     def _solve(self, now: Scored, method: Method, tol: float) -> tuple[Scored, bool]:
         """Step until the update is below `tol`, and say whether that was reached."""
         all_units, bounds = now.residual.units, now.residual.bounds
-        self._broyden.forget_progress()
+        self._broyden.forget_steps()
         for _ in range(method.maxiter):
             self._n_iter += 1
             if not (free := now.free).any():
@@ -189,7 +195,11 @@ def _evaluate(
     moved = problem.with_residual(phi, deferred)
     change = problem.design.residual.logdet - moved.design.residual.logdet
     start = resumed(last, np.exp(change / (2 * problem.layout.nobs)))
-    return Scored.of(lineariser_of(moved, method), resume(moved, method, start))
+    return Scored(moved, method, resume(moved, method, start))
+
+
+def _defers(now: Scored) -> bool:
+    return bool(now.residual.series) and not now.method.norms.e.is_linear
 
 
 def _with_tol(method: Method, tol: float) -> Method:
