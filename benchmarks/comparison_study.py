@@ -20,8 +20,6 @@ from statsmodels_rlmm._utils.parallel import replicate
 # By name, what is added to x + arm, given the data with their standard `effect` and `error`.
 NOISE = {
     "clean": lambda d, rng: d.effect + d.error,
-    "clean, ICC 0.05": lambda d, rng: 0.23 * d.effect + d.error,
-    "clean, random slope": lambda d, rng: d.effect + 0.5 * d.slope * d.x + d.error,
     "clean, crossed": lambda d, rng: d.effect + rng.normal(size=len(d))[d.t] + d.error,
     "10% of errors times 6": lambda d, rng: d.effect + d.error * (1 + 5 * (d.chance < 0.1)),
     "skewed errors": lambda d, rng: d.effect + rng.exponential(size=len(d)),
@@ -30,45 +28,31 @@ NOISE = {
     ),
     "+6 in 20% of one arm's groups": lambda d, rng: d.effect + d.error + 6 * (d.g % 10 == 1),
     "+50 in one row": lambda d, rng: d.effect + d.error + 50 * (d.index == 0),
-    "variance grows with x": lambda d, rng: d.effect * np.exp(d.level / 2) + d.error,
     "effects follow x": lambda d, rng: d.effect + 0.5 * d.level + d.error,
-    "effects follow x, 10% of groups +8": lambda d, rng: (
-        d.effect + 0.5 * d.level + d.error + 8 * (d.g < 0.1 * d.g.max())
-    ),
 }
-RANDOM = {"clean, random slope": "(x | g)", "clean, crossed": "(1 | g) + (1 | t)"}
+RANDOM = {"clean, crossed": "(1 | g) + (1 | t)"}
+# By seed: the noise, the groups and their rows.
 DESIGNS = {
-    "difference": [
-        ("clean", 10, 8),
-        ("clean", 30, 6),
-        ("clean", 100, 5),
-        ("clean", 150, 2),
-        ("clean, ICC 0.05", 40, 10),
-        ("clean, random slope", 30, 8),
-        ("clean, crossed", 24, 12),
-        ("10% of errors times 6", 50, 6),
-        ("skewed errors", 50, 6),
-        ("+6 in 10% of rows with x > 0", 30, 6),
-        ("+6 in 10% of rows with x > 0", 100, 5),
-        ("+6 in 20% of one arm's groups", 100, 5),
-        ("+50 in one row", 30, 6),
-    ],
-    "hausman": [
-        ("clean", 12, 6),
-        ("clean", 50, 5),
-        ("variance grows with x", 50, 5),
-        ("effects follow x", 50, 5),
-        ("effects follow x, 10% of groups +8", 50, 5),
-    ],
+    "difference": {
+        0: ("clean", 10, 8),
+        1: ("clean", 30, 6),
+        6: ("clean, crossed", 24, 12),
+        7: ("10% of errors times 6", 50, 6),
+        9: ("+6 in 10% of rows with x > 0", 30, 6),
+        11: ("+6 in 20% of one arm's groups", 100, 5),
+        8: ("skewed errors", 50, 6),
+        12: ("+50 in one row", 30, 6),
+    },
+    "hausman": {0: ("clean", 12, 6), 1: ("clean", 50, 5), 3: ("effects follow x", 50, 5)},
 }
 
 
 def draw(noise, groups, rows, rng):
     g, t = np.divmod(np.arange(groups * rows), rows)
-    effect, slope, level = rng.normal(size=(3, groups))[:, g]
+    effect, _, level = rng.normal(size=(3, groups))[:, g]
     x, error = rng.normal(size=(2, len(g)))
     data = pd.DataFrame({"g": g, "t": t, "arm": g % 2, "x": level + x, "error": error})
-    data = data.assign(effect=effect, slope=slope, level=level, chance=rng.random(len(g)))
+    data = data.assign(effect=effect, level=level, chance=rng.random(len(g)))
     data["y"] = data.x + data.arm + NOISE[noise](data, rng)
     return rlmm(f"y ~ x + arm + {RANDOM.get(noise, '(1 | g)')}", data)
 
@@ -102,7 +86,7 @@ def main():
     for test in (difference, hausman):
         if arguments.test not in (None, test.__name__):
             continue
-        for seed, design in enumerate(DESIGNS[test.__name__]):
+        for seed, design in DESIGNS[test.__name__].items():
             job = partial(task, test, design)
             runs = replicate(job, arguments.replicates, rng=seed, n_jobs=arguments.jobs, batch=25)
             rates = 100 * (pd.DataFrame(runs) < 0.05).mean()

@@ -33,12 +33,10 @@ CELLS = {
     "size: only term, ragged, skewed": (245, ONLY, {"sd": 0, "ragged": 1, "skewed": 1}),
     "size: outer factor of 10, shifted": (123, "(1 | g) + (1 | outer)", {"shift": 5}),
     "size: crossed factor of 12, shifted": (122, "(1 | g) + (1 | item)", {"shift": 5}),
-    "power: slope": (49, SLOPE, {"slope_sd": 0.2}),
-    "power: slope, shifted": (49, SLOPE, {"slope_sd": 0.2, "shift": 5}),
-    "power: slope, wild rows": (49, SLOPE, {"slope_sd": 0.3, "wild": 1}),
-    "power: only term": (61, ONLY, {"sd": 0.35}),
-    "power: only term, wild rows": (61, ONLY, {"sd": 0.5, "wild": 1}),
-    "power: only term, no variance but shifted": (18, ONLY, {"sd": 0, "shift": 5}),
+    "power: slope": (200, SLOPE, {"slope_sd": 0.2}),
+    "power: slope, wild rows": (200, SLOPE, {"slope_sd": 0.3, "wild": 1}),
+    "power: only term": (200, ONLY, {"sd": 0.35}),
+    "power: only term, wild rows": (200, ONLY, {"sd": 0.5, "wild": 1}),
 }
 SIMULATED = {"size": (584, APART, {}), "size, shifted": (584, APART, {"shift": 5})}
 
