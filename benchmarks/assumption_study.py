@@ -38,7 +38,7 @@ ERRORS = {
 # The model, the groups, their rows and the replicates.
 CELLS = [
     ("right", 8, 3, 200),
-    ("right", 8, 20, 100),
+    ("right", 8, 20, 400),
     ("right", 40, 8, 200),
     ("right", 200, 3, 100),
     ("right", 200, 20, 100),

@@ -110,14 +110,13 @@ def _compute(fit: Fit) -> ClusteredErrors | str:
     if not ways or (len(ways) == 1 and cut_terms(spec, codings)):
         return "the model has no independent clusters"
     allows_cr2 = len(ways) == 1 and fit.method.solver != "iterative"
-    arguments = _CLUSTERED
-    if allows_cr2 and (size <= _MOST_FOR_CR2 or ways[0].count < _MANY_CLUSTERS):
+    uses_cr2, arguments = allows_cr2 and size <= _MOST_FOR_CR2, _CLUSTERED
+    if uses_cr2 or (allows_cr2 and ways[0].count < _MANY_CLUSTERS):
         arguments += ', cov_kwds={"correction": "CR2"}, use_t=True'
-    try:
-        numbers = (
-            _cr2(fit, codings[0]) if allows_cr2 and size <= _MOST_FOR_CR2 else _g1(fit, codings)
-        )
-    except np.linalg.LinAlgError:
+    try:  # a summary must print even if the fit is degenerate
+        with np.errstate(divide="raise", invalid="raise"):
+            numbers = _cr2(fit, codings[0]) if uses_cr2 else _g1(fit, codings)
+    except (np.linalg.LinAlgError, FloatingPointError):
         return "the clustered ones cannot be computed"
     return ClusteredErrors(tuple(way.name for way in ways), arguments, *numbers, spec.nobs - count)
 

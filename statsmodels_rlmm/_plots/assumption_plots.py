@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LAGS, _MOST_VALUES, _MOST_TICKS, _MOST_GROUPS = 10, 40, 8, 300
-_RANGE = {"color": "0.82", "zorder": 1}
-_POINT = {"color": "C0", "marker": "o", "markersize": 4, "linestyle": "none"}
+_RANGE: dict[str, Any] = {"color": "0.82", "zorder": 1}
+_POINT: dict[str, Any] = {"color": "C0", "marker": "o", "markersize": 4, "linestyle": "none"}
 
 
 def plot_assumptions(
@@ -43,7 +43,9 @@ def plot_assumptions(
         panels.append(partial(_spread_along, residuals, by, None))
     else:
         along = timeline.column if timeline else pd.Series(fit.fitted, name="Fitted value")
-        panels.append(partial(_spread_along, residuals, along, timeline and timeline.ranks))
+        panels.append(
+            partial(_spread_along, residuals, along, timeline.ranks if timeline else None)
+        )
         units = [unit for unit in fit.spec.units.values() if unit.n_levels > 1]
         panels += [partial(_spread_by_group, residuals, unit, fit.fitted) for unit in units]
     fig, axes = canvas.panels(fig, len(panels), 2 if len(panels) == 4 else 3)
@@ -84,7 +86,9 @@ def _spread_along(
     else:
         places, step = np.arange(len(values)), -(-len(values) // _MOST_TICKS)
         labels = [literal(value, 12) for value in values.iloc[::step]]
-        slant = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 24 else {}
+        slant: dict[str, Any] = (
+            {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 24 else {}
+        )
         ax.set_xticks(places[::step], labels, **slant)
         ax.set_xlim(-0.6, len(values) - 0.4)
     _spread(residuals, codes, places, ax)
@@ -109,9 +113,10 @@ def _spread(residuals: WithinResiduals, codes: Array, places: Array, ax: Axes) -
     shown = np.flatnonzero((df > 0.9) & (squares > 1e-6 * df))  # a logarithmic axis has no 0
     shown = shown[np.argsort(places[shown], kind="stable")][:: len(shown) // _MOST_GROUPS + 1]
     df, places = df[shown], places[shown]
-    limits = (np.sqrt(special.chdtri(df, tail) / df) for tail in (0.975, 0.025))
-    ax.vlines(places, *limits, linewidth=np.clip(100 / max(len(df), 1), 1.5, 7), **_RANGE)
-    ax.plot(places, np.sqrt(squares[shown] / df), **_POINT | {"markersize": 4 - 2 * (len(df) > 60)})
+    low, high = (np.sqrt(special.chdtri(df, tail) / df) for tail in (0.975, 0.025))
+    ax.vlines(places, low, high, linewidth=np.clip(100 / max(len(df), 1), 1.5, 7), **_RANGE)
+    (points,) = ax.plot(places, np.sqrt(squares[shown] / df), **_POINT)
+    points.set_markersize(4 if len(df) <= 60 else 2)
     ax.axhline(1, **canvas.GUIDE)
     ax.set_yscale("log", base=2)
     ax.set_ylim(min(ax.get_ylim()[0], 0.45), max(ax.get_ylim()[1], 2.2))

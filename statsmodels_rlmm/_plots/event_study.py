@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ def plot_event_study(
     ax.axhline(0, **canvas.GUIDE)
     ticks = distinct.iloc[:: -(-len(distinct) // _MOST_TICKS)]
     labels = [canvas.literal(label.removesuffix(".0"), 16) for label in ticks.index]
-    slant = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 50 else {}
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(map(len, labels)) > 50 else {}
     ax.set_xticks(ticks.to_numpy(), labels, **slant)
     ax.set(xlabel=canvas.literal(x_name), ylabel=y_name)
     if len(tables) > 1:

@@ -171,7 +171,7 @@ def _correlation_advice(spec: Specification, timeline: Timeline, series: Groupin
         advice = f"Add {argument('ar1')}{_proviso(spec, timeline.column.name, *unnamed)}."
         if cut := cut_series(spec, series.codes):
             fixed = " + ".join(f"C({name})" for name in cut)
-            return f"{advice} For that, write {fixed} in place of the random effects of {listing(cut)}."
+            return f"{advice} For that, replace the random effects of {listing(cut)} by {fixed}."
         return advice
     is_random = series.name in (labels.group for labels in spec.terms)
     if now.structure != "us" and visits <= min(_FEW_VISITS, series.n_levels / 5):
@@ -225,7 +225,7 @@ def _with_term(spec: Specification, now: str, variable: _Variable) -> str | None
     present = spec.design.residual.scale_exog
     if present is None or now in ("", "1"):
         return variable.code
-    if variable.code in (term.strip() for term in now.split("+")):
+    if variable.code in [term.strip() for term in now.split("+")]:
         return None
     if variable.values.dtype.kind == "f":
         columns = np.column_stack([np.ones(len(present)), present, variable.values])
@@ -270,8 +270,8 @@ def _variables(fit: Fit, timeline: Timeline | None) -> Iterator[_Variable]:
             yield _Variable("predictor", name, factor, timeline.ranks)
     groupings = [*spec.units.values(), *([timeline.series] if timeline and timeline.series else [])]
     for grouping in (each for each in groupings if each.n_levels > 1):
-        code = f"C({_code(grouping)})" if len(grouping.sources) == 1 else None
-        yield _Variable("group", grouping.name, code, grouping.codes)
+        strata = f"C({_code(grouping)})" if len(grouping.sources) == 1 else None
+        yield _Variable("group", grouping.name, strata, grouping.codes)
 
 
 def _number(name: str, code: str, values: Array) -> _Variable:

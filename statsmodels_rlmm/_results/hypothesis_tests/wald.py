@@ -113,7 +113,7 @@ def _table(
     table = AnovaTable(rows, list(hypotheses), columns)
     if is_ours:
         tested = np.vstack([np.zeros(len(covariance.matrix)), *hypotheses.values()]).any(axis=0)
-        notes += (*covariance.error_notes(tested),)
+        notes += (*covariance.error_notes(np.asarray(tested)),)
     if covariance.sandwich:
         notes += (covariance.sandwich.description,)
     if not use_t:
