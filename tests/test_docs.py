@@ -111,3 +111,13 @@ def test_site_builds_with_its_notebooks_and_a_page_for_every_public_name(tmp_pat
         for member in set(module.__all__) - {"norms"}:
             public = f"{module.__name__}.{member}"
             assert f'id="{public}"' in (site / "generated" / f"{public}.html").read_text("utf-8")
+
+    results = "statsmodels_rlmm.RobustMixedLMResults"
+    page = (site / "generated" / f"{results}.html").read_text("utf-8")
+    members = {name for name in dir(statsmodels_rlmm.RobustMixedLMResults) if name[0] != "_"}
+    plumbing = {"initialize", "normalized_cov_params", "use_t"}
+    assert {name for name in members if f'id="{results}.{name}"' not in page} == plumbing
+
+    assert f'.html#{results}.t_test"' in (site / "tests.html").read_text("utf-8")
+    method = (site / "method.html").read_text("utf-8")
+    assert "<math" in method and 'src="http' not in method
