@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special, stats
 
 from .._design import Array
+from .._estimator.rejection.absent import is_finer, rows_of
 from .._spec.formula.expression import Expression
 from .._spec.specification import Specification
 from .._utils.messages import listing
@@ -27,7 +28,14 @@ _TAIL = 0.05  # a value is remote if it misses the range within these tails by t
 def pattern_warnings(fit: Fit) -> list[str]:
     """Warn if the rejected rows gather in some groups, at large fitted values or in runs."""
     # The rows of a group that is merely shifted fit their group's effect, and make no pattern.
-    outlying = ~fit.kept_rows & (fit.row_weights == 0)
+    # Subgroups within it have no effects of their own, so there the residuals say nothing.
+    assert fit.estimates.rejection is not None
+    design, terms = fit.design, range(len(fit.design.terms))
+    parents = [
+        blocks & any(is_finer(design, other, t) for other in terms)
+        for t, blocks in enumerate(fit.estimates.rejection.blocks)
+    ]
+    outlying = ~fit.kept_rows & (fit.row_weights == 0) & ~rows_of(design, parents)
     if outlying.sum() < _FEWEST_ROWS:
         return []
     spec, crowded = fit.spec, _crowded_factor(fit.spec, outlying)

@@ -157,6 +157,16 @@ def test_short_subgroups_do_not_draw_the_scale_to_zero():
     assert_allclose(results.scale, rlmm(NESTED, data[data.g >= 8]).fit_classical().scale, 0.1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_remote_subgroups_do_not_drag_the_intercept(seed):
+    """A group and its subgroups, free at once, have no distances and must not all come back."""
+    data = clean(NESTED, seed, groups=50)
+    bad = (np.random.default_rng(seed).random(150) < 0.22)[3 * data.g + data.part]
+    results = rlmm(NESTED, data.assign(y=data.y + 1000 * bad)).fit(setting="RSEmm")
+    assert results.rejected[bad].all()
+    assert results.params["Intercept"] == pytest.approx(1, abs=0.6)
+
+
 def test_a_collapsed_search_gives_way_to_the_default_fit(monkeypatch):
     def collapse(*_):
         raise ZeroScaleError

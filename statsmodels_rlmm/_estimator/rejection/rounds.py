@@ -27,6 +27,7 @@ _ROUGH_TOL = 1e-3  # of the first round, which only tells what is rejected
 # Among so many rows or blocks, those with a negligible weight go with those that have none. They
 # lie within 4% of the cut, and each would cost a round.
 _MANY, _NEGLIGIBLE = 2000, 0.05
+_MOST_ABSENT = 2 / 3  # of the rows; a search that keeps fewer has found some that fit by chance
 
 
 def solve_rejecting(
@@ -42,21 +43,25 @@ def solve_rejecting(
     next start is tried, and last the fit with the default norms.
     """
     screens, n_solutions = find_bulk(problem, method.norms, rng, start)
-    unconverged = None
+    doubtful = None
     for screen in screens:
         with suppress(*COLLAPSES):
-            fit = _rounds(screen, method, n_solutions, progress)
-            if fit.converged:
+            if _is_sound(fit := _rounds(screen, method, n_solutions, progress), problem):
                 return fit
-            unconverged = unconverged or fit
+            doubtful = doubtful or fit
         n_solutions = 1  # the next one is no longer the better of two
     try:
         fit = _rounds(_unsearched(problem, method), method, 0, progress)
     except COLLAPSES:
-        if unconverged is None:
+        if doubtful is None:
             raise
-        return unconverged
-    return fit if fit.converged else unconverged or fit
+        return doubtful
+    return fit if _is_sound(fit, problem) else doubtful or fit
+
+
+def _is_sound(fit: Estimates, problem: Problem) -> bool:
+    assert fit.rejection is not None
+    return fit.converged and fit.rejection.n_absent <= _MOST_ABSENT * problem.layout.nobs
 
 
 def _unsearched(problem: Problem, method: Method) -> Screen:

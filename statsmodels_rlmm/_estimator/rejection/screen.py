@@ -20,7 +20,7 @@ from ..._solver import Factorization, blocks, cross_products, selected_inverse
 from ...norms._settings import NormSet
 from ..starts.reml import clipped_response
 from ..weights import block_weight
-from .absent import is_subgroup
+from .absent import is_finer, is_subgroup, rows_of
 from .bulk import quantile
 
 _LEAST_ROW_WEIGHT = 1e-8  # with none, a fixed effect whose rows are all dropped is undetermined
@@ -133,7 +133,22 @@ class Screen:
         """Return the weights that the norm gives to the distances of a term's blocks."""
         scores = self.scores[term]
         squares = scores.squares / (self._reach[term] * self.sigma) ** 2
-        return block_weight(self.norms.b[term], squares, len(scores.values))[0]
+        return self.where_known(
+            term, block_weight(self.norms.b[term], squares, len(scores.values))[0]
+        )
+
+    def where_known(self, term: int, weights: Array) -> Array:
+        """Return new weights for a term's blocks, but 0 still for a free one that has no distance.
+
+        It has none if its rows are dropped, or its subgroups are free too. Bound again while those
+        come back, a remote block would drag the fixed effects away. Its subgroups are bound first.
+        """
+        held = (self.scores[term].rank == 0) & (self.block_weights[term] == 0)
+        if held.any():
+            design = self.problem.design
+            free = [(w == 0) & is_finer(design, term, t) for t, w in enumerate(self.block_weights)]
+            held &= design.terms[term].count_rows(rows_of(design, free)) == 0
+        return weights * ~held
 
     def far_blocks(self) -> list[Array]:
         return [self.weigh_blocks(t) == 0 for t in range(len(self.scores))]

@@ -36,10 +36,12 @@ def _tighten(screen: Screen, central: Array) -> Screen:
         squares = np.square(screen.studentised[central & screen.informed])
         scale = max(low_scale(squares), screen.least_scale)
         screen.row_weights = central * norms.e.weight(screen.row_sizes() / scale)
+        weights = []
         for t, scores in enumerate(screen.scores):
             scale = low_scale(scores.squares[scores.rank > 0], scores.rank[scores.rank > 0])
             cut = special.chdtri(len(scores.values), _TIGHT_TAIL) * scale**2
-            screen.block_weights[t] = 1.0 * (scores.squares < cut)
+            weights.append(screen.where_known(t, 1.0 * (scores.squares < cut)))
+        screen.block_weights = weights
         _update_variances(screen, bulk_scale(norms.e, squares, screen.least_scale))
     return screen
 
