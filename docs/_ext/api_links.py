@@ -11,7 +11,7 @@ MODEL, RESULTS = "RobustMixedLM.", "RobustMixedLMResults."
 OWNERS = {"model.": MODEL, "results.": RESULTS, "fit.": RESULTS, "boot.": "BootstrapResults."}
 CODE = re.compile(r"(?P<owner>\w+\.)?(?P<name>\w+)(\(.*\))?")
 # Names that the guides also use for something else, such as an argument or another class's method.
-AMBIGUOUS = {"conf_int", "cov_params", "design_weights", "df_method", "use_t"}
+AMBIGUOUS = {"conf_int", "cov_params", "design_weights", "df_method", "exog_re", "use_t"}
 
 
 def candidates(code):

@@ -4,14 +4,18 @@ from docutils import nodes
 from latex2mathml.converter import convert
 
 
+def mathml(node, display):
+    # latex2mathml writes \sim as a letter, which gets no space around it.
+    return convert(node.astext(), display=display).replace("<mi>&#x0007E;</mi>", "<mo>&sim;</mo>")
+
+
 def visit_inline(translator, node):
-    translator.body.append(convert(node.astext()))
+    translator.body.append(mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def visit_block(translator, node):
-    formula = convert(node.astext(), display="block")
-    translator.body.append(f'<div class="formula">{formula}</div>')
+    translator.body.append(f'<div class="formula">{mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
