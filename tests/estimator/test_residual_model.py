@@ -227,12 +227,26 @@ def test_the_score_has_a_kink_where_the_intercept_vanishes():
     assert large.llf == pytest.approx(small.llf, abs=1e-6)
 
 
-@pytest.mark.parametrize("formulas", [{}, AR1])
-def test_a_pilot_changes_only_the_way_to_the_root(formulas, monkeypatch):
-    model = rlmm("y ~ x + (1|g)", series(0, 600, 5), **formulas)
-    expected = model.fit("DASscore")
+def with_and_without_pilot(model, monkeypatch):
+    without = model.fit("DASscore")
     monkeypatch.setattr(pilot, "_FEWEST_ROWS", 2000)
     monkeypatch.setattr(pilot, "_PILOT_ROWS", 1000)
-    found = model.fit("DASscore")
-    assert found.n_iter != expected.n_iter
-    assert_allclose(*(each.variance_components()["sd_corr"] for each in (found, expected)), 1e-4)
+    piloted = model.fit("DASscore")
+    assert piloted.n_iter != without.n_iter
+    return piloted, without
+
+
+@pytest.mark.parametrize("scales", [None, "x"])
+def test_a_pilot_changes_only_the_way_to_the_root(scales, monkeypatch):
+    model = rlmm("y ~ x + (1|g)", series(0, 600, 5), sigma_formula=scales)
+    fits = with_and_without_pilot(model, monkeypatch)
+    assert_allclose(*(each.variance_components()["sd_corr"] for each in fits), 1e-5)
+
+
+def test_after_a_pilot_one_round_defers_the_outliers(monkeypatch):
+    data = series(0, 600, 5)
+    wild = (data["g"] % 5 == 0) & (data["t"] == data["g"] % 4)
+    model = rlmm("y ~ x + (1|g)", data.assign(y=data["y"] + 10 * wild), **AR1)
+    piloted, without = (f._fit.estimates for f in with_and_without_pilot(model, monkeypatch))
+    assert piloted.deferred[wild].all() and piloted.deferred[~wild].mean() < 0.005
+    assert_allclose(piloted.phi, without.phi, atol=0.01)
