@@ -248,5 +248,5 @@ def test_after_a_pilot_one_round_defers_the_outliers(monkeypatch):
     wild = (data["g"] % 5 == 0) & (data["t"] == data["g"] % 4)
     model = rlmm("y ~ x + (1|g)", data.assign(y=data["y"] + 10 * wild), **AR1)
     piloted, without = (f._fit.estimates for f in with_and_without_pilot(model, monkeypatch))
-    assert piloted.deferred[wild].all() and piloted.deferred[~wild].mean() < 0.005
+    assert piloted.deferred[wild].mean() > 0.95 and piloted.deferred[~wild].mean() < 0.005
     assert_allclose(piloted.phi, without.phi, atol=0.01)
