@@ -212,7 +212,7 @@ def test_the_answer_is_that_of_the_kept_rows(model, member):
     try:
         expected = call(good)
     except (AttributeError, ValueError) as refusal:
-        assert re.search("corr_formula|needs random effects", str(refusal))
+        assert re.search("corr_formula|needs (random effects|a grouping)", str(refusal))
         with pytest.raises(type(refusal), match=re.escape(str(refusal))):
             call(spoilt)
     else:
