@@ -267,7 +267,9 @@ def _variables(fit: Fit, timeline: Timeline | None) -> Iterator[_Variable]:
             name = f"the levels of {name}"
         if timeline.ranks.max() < _FEW_VISITS or name == timeline.column.name:
             factor = code if code.startswith("C(") else f"C({code})"
-            yield _Variable("predictor", name, factor, timeline.ranks)
+            # Random lines can pass through the rows of one time, whose own sigma then ends at 0.
+            has_slopes = any(term.dim > 1 for term in spec.design.terms)
+            yield _Variable("predictor", name, None if has_slopes else factor, timeline.ranks)
     groupings = [*spec.units.values(), *([timeline.series] if timeline and timeline.series else [])]
     for grouping in (each for each in groupings if each.n_levels > 1):
         strata = f"C({_code(grouping)})" if len(grouping.sources) == 1 else None
