@@ -70,6 +70,8 @@ def _unsearched(problem: Problem, method: Method) -> Screen:
     start = reml_start(problem, monotone)
     fit = solve_robust(lineariser_of(problem, monotone), problem, start)
     screen = screen_at(problem, method.norms, fit)
+    # Remote blocks at full weight would drag the fixed effects, and make all the others remote.
+    screen.block_weights = _effect_weights(screen, to_working(problem, fit))
     screen.solve()
     return screen
 
@@ -123,6 +125,13 @@ def _remote(weights: Array, before: Array, judged: Array, may_end: bool) -> Arra
     return (weights < _NEGLIGIBLE) | (before & ~judged)
 
 
+def _effect_weights(screen: Screen, state: WorkingState) -> list[Array]:
+    return [
+        block_weight(norm, np.square(state.unknowns[w.positions] / state.sigma).sum(0), w.dim)[0]
+        for norm, w in zip(screen.norms.b, screen.problem.terms, strict=True)
+    ]
+
+
 def _weigh(
     screen: Screen, state: WorkingState, rejected: _RejectedSet, readmitted: list[Array]
 ) -> list[Array]:
@@ -136,10 +145,7 @@ def _weigh(
     """
     problem, norms = screen.problem, screen.norms
     rows = norms.e.weight(problem.residuals(state.factors, state.unknowns) / state.sigma)
-    blocks = [
-        block_weight(norm, np.square(state.unknowns[w.positions] / state.sigma).sum(0), w.dim)[0]
-        for norm, w in zip(norms.b, problem.terms, strict=True)
-    ]
+    blocks = _effect_weights(screen, state)
     grouped = rows_of(problem.design, rejected.blocks)
     screen.row_weights = np.where(grouped, screen.row_weights, rows * ~rejected.rows)
     screen.block_weights = [each * ~out for each, out in zip(blocks, rejected.blocks, strict=True)]
