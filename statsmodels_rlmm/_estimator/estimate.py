@@ -35,8 +35,9 @@ def estimate(
     """Fit `problem` by the method of `lineariser`, which may come from another response."""
     if not problem.has_residual_model:
         return _for_known_errors(lineariser, problem, start, rng, progress)
-    if isinstance(start, Estimates) and np.shape(start.phi) == problem.design.residual.phi.shape:
-        problem = problem.with_residual(start.phi)
+    phi = start.phi if isinstance(start, Estimates) else None
+    if phi is not None and len(phi) == problem.design.residual.size:
+        problem = problem.with_residual(phi)
     records, nobs = [], problem.layout.nobs
 
     def fresh(problem: Problem, method: Method) -> Estimates:

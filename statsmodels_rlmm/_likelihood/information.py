@@ -236,7 +236,7 @@ class Information:
     def _residual_products(self) -> Array:
         """Return ``y' P A P B P y`` for each pair of parameters, with REML's projection P."""
         unknowns, squares = self._sums.unknowns / self.sigma, self._sums.squares / self.sigma**2
-        residuals = None
+        residuals = np.empty(0)  # only a residual model needs the rows
         if len(self._phi):
             residuals = self._problem.values / self.sigma - self._fitted(unknowns)
         changed, beside = self._changes_of(unknowns, residuals)

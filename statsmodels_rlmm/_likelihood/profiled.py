@@ -63,7 +63,7 @@ class ProfiledDeviance:
 
     def parameters(self, factors: Sequence[Array]) -> Array:
         pairs = zip(self.problem.terms, factors, strict=True)
-        return np.hstack([term.shape.parameters(factor) for term, factor in pairs] or [[]])
+        return np.hstack([term.shape.parameters(u) for term, u in pairs] or [np.empty(0)])
 
     def moments(self, point: Deviance) -> list[tuple[Array, Array]]:
         """Return each term's sum of ``u u' / sigma**2`` and its expectation."""

@@ -154,14 +154,14 @@ class _Iteration:
 
         The score has a kink where a variance reaches zero, around which secants would circle.
         """
-        first, now = step @ start.score, start
+        first, now = float(step @ start.score), start
         (low, above), (high, below), share = (0.0, first), (1.0, 0.0), 1.0
         for _ in range(_MOST_TRIALS):
             phi = np.clip(start.phi + share * step * _PAST_BOUND, *start.residual.bounds)
             last, now = now, self._moved(now, method, phi)
             change = now.update(free) - last.update(free)
             self._broyden.learn((now.phi - last.phi)[free], change, now.residual.units[free])
-            slope = step @ now.score
+            slope = float(step @ now.score)
             if first <= 0 or abs(slope) <= _REMAINING * first or (slope > 0 and share == 1):
                 break
             if slope > 0:
