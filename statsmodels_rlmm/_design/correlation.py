@@ -18,6 +18,11 @@ _MOST_Z = float(np.arctanh(_MOST_CORRELATION))
 # At uneven times rho has powers just above 1, whose slopes leap near 0. Below this they stay fixed.
 _LEAST_FOR_SLOPE = 1e-3
 _FIRST_CORRELATION = 0.3  # at a typical gap; at 0, the slope of most powers of rho vanishes
+_ROUNDING = 1e-4  # of a gap; ages of 8.3 and 9.3 are not exactly 1 apart, least of all in float32
+
+
+def are_whole(gaps: Array) -> bool:
+    return bool(np.all(np.abs(gaps - np.rint(gaps)) < _ROUNDING))
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,8 @@ class AutoRegressive:
     @classmethod
     def of(cls, gaps: Array) -> AutoRegressive:
         """Take the positive gaps between the neighbours in each series."""
-        signed = bool(np.all(gaps % 1 == 0) and gaps.min() % 2 == 1)
+        signed = are_whole(gaps) and round(gaps.min()) % 2 == 1
+        gaps = np.rint(gaps) if signed else gaps
         return cls(float(gaps.min()), float(np.median(gaps)), signed)
 
     @property
@@ -51,6 +57,7 @@ class AutoRegressive:
             closest += _LEAST_FOR_SLOPE - closest.real
         if closest.real >= 0:
             return closest ** (gaps / self.least_gap)
+        gaps = np.rint(gaps)
         return (1 - 2 * (gaps % 2)) * (-closest) ** (gaps / self.least_gap)
 
     def correlations(self, parameters: Array) -> Array:

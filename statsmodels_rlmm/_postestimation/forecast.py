@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .._design import Array
+from .._design.correlation import are_whole
 from .._design.series import Series
 from .._fit.record import Fit
 from .._solver import blocks
@@ -78,7 +79,7 @@ def _regressions(
     for rows in blocks.chunks(len(times), width**2):
         used, seen = sources[rows] >= 0, series.times[sources[rows]]
         gaps = (seen - times[rows, None])[used]
-        if correlation.is_markov and parameters[0] < 0 and np.any(gaps % 1):
+        if correlation.is_markov and parameters[0] < 0 and not are_whole(gaps):
             raise ValueError("rho is negative, so a forecast needs whole steps of time.")
         among = correlation.between(parameters, seen[:, :, None], seen[:, None])
         among = np.where(used[:, :, None] & used[:, None], among, np.eye(width))

@@ -131,6 +131,17 @@ def decimals(values: Iterable[float], digits: int | None = None) -> list[str]:
     ]
 
 
+def near_one(values: Sequence[float]) -> list[str]:
+    """Write a ratio or a correlation, and its limits, with the decimals that tell them from 1.
+
+    Both are for one unit of a column, so in dollars or seconds four decimals would show nothing.
+    """
+    distance = max((abs(value - 1) for value in values if np.isfinite(value)), default=0)
+    if distance >= 1e7:
+        return decimals(values)
+    return decimals(values, max(4, 1 - int(np.floor(np.log10(distance or 1)))))
+
+
 def captioned_text(title: str, table: str, notes: tuple[str, ...]) -> str:
     wrapped = (textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes)
     return "\n".join(filter(None, [title, table, *wrapped]))

@@ -18,7 +18,7 @@ from .._inference.residual_limits import residual_values
 from .._spec.residual.clock import Clock
 from .._spec.terms.block_terms import BlockLabels
 from ..norms._settings import SETTINGS, NormSet, resolve_norms
-from .render import Summary, decimals
+from .render import Summary, decimals, near_one
 
 if TYPE_CHECKING:
     from .results import RobustMixedLMResults
@@ -191,8 +191,8 @@ def _residual_model(fit: Fit, alpha: float) -> pd.DataFrame:
     kinds = {"Ratio of Std.Dev.": labels.scale_names, "Correlation": labels.correlation_names}
     rows = [("" if i else kind, name) for kind, own in kinds.items() for i, name in enumerate(own)]
     table = pd.DataFrame(rows, columns=["Residual", "Parameter"])
-    cells = decimals(np.append(residual_values(fit.residual), residual_intervals(fit, alpha).T))
-    table[["Estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = np.reshape(cells, (3, -1)).T
+    values = np.column_stack([residual_values(fit.residual), residual_intervals(fit, alpha)])
+    table[["Estimate", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]] = list(map(near_one, values))
     return table
 
 
@@ -218,6 +218,11 @@ def _gap_note(fit: Fit, clock: Clock) -> str:
         return ""
     unit = "level" if clock.levels is not None else clock.unit or "unit"
     note = f"; rho is that at a gap of one {unit}"
+    if residual.phi[-1] == 0 and not shape.signed:
+        return (
+            f"{note}. At these gaps it cannot be negative; if the times are equally spaced, "
+            f"C({clock.expression.code}) as the time allows that"
+        )
     if shape.typical_gap == 1 or residual.phi[-1] < 0:
         return note
     typical = shape.between(residual.phi[-1:], np.zeros(1), np.array([shape.typical_gap]))[0]

@@ -208,6 +208,21 @@ def test_a_random_walk_ends_on_the_boundary(fit):
     assert results.corr_params.iloc[0] == pytest.approx(0.9999)
 
 
+def test_a_negative_rho_survives_the_rounding_of_times():
+    data = series(0, 20, 5, rho=-0.6)
+    data["age"] = (data["t"] + 8.3 + data["g"] / 7).astype("float32")
+    whole, aged, doubled = (
+        rlmm("y ~ x + (1|g)", data, corr_formula=f"ar1({time}|g)").fit_classical()
+        for time in ("t", "age", "I(2 * t)")
+    )
+    assert whole.corr_params["rho"] < -0.3
+    assert aged.corr_params["rho"] == pytest.approx(whole.corr_params["rho"])
+    new = {"x": [0], "g": [0], "t": [5], "age": [13.3]}
+    forecasts = (fit.get_prediction(new, forecast=True).predicted_mean for fit in (whole, aged))
+    assert_allclose(*forecasts, rtol=1e-5)
+    assert "cannot be negative" in " ".join(doubled.summary().extra_txt)
+
+
 def test_independent_errors_at_uneven_times_converge():
     for seed in range(8):
         data = series(seed, 30, 6, rho=0)

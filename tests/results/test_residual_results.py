@@ -137,6 +137,17 @@ def test_each_parameter_is_one_row(panel, trial):
     assert "us(t|g)" in compare(panel, trial).as_text()
 
 
+def test_small_units_do_not_print_as_one(data):
+    small = data.assign(dollars=1e6 * (data.g % 2), seconds=86400 * data.t)
+    model = rlmm("y ~ x", small, sigma_formula="dollars", corr_formula="ar1(seconds|g)")
+    results = model.fit_classical()
+    values = results.variance_components()["sd_corr"].to_numpy()[1:]
+    printed = results.summary().tables[3]["Estimate"].astype(float)
+    assert_allclose(printed - 1, values - 1, rtol=0.1)
+    cells = compare(results, results).summary_frame().filter(like="| Residual", axis=0).iloc[:, 0]
+    assert_allclose(cells.astype(float) - 1, values - 1, rtol=0.1)
+
+
 def test_standard_errors_are_those_of_the_observed_information(data):
     options = {"sigma_formula": "arm", "corr_formula": "toep(t|g)", "weights": "w"}
     results = rlmm("y ~ x", data, **options).fit_classical(reml=False)

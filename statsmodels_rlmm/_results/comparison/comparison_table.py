@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..._fit.error_check import error_notes
 from ..._spec.residual.names import ResidualLabels
-from ..render import Summary, decimals, number
+from ..render import Summary, decimals, near_one, number
 from ..summary import OWN_NORMS
 from .compared_fits import Column, components_frame
 
@@ -65,7 +65,7 @@ class ComparisonTable:
         estimates, errors = self._coefficients()
         blocks = [
             (estimates + " " + errors).map(str.strip),
-            self._text(self._components),
+            self._components,
             self._facts(),
             self._rows(column.norms for column in self.columns),
         ]
@@ -78,7 +78,7 @@ class ComparisonTable:
         pairs = pairs.iloc[np.arange(len(pairs)).reshape(2, -1).T.ravel()]
         facts = self._facts()
         usual = [n for n, v in _FLAGS.items() if n in facts.index and {*facts.loc[n]} <= {v, ""}]
-        blocks = [pairs, self._text(self._components), facts.drop(index=usual)]
+        blocks = [pairs, self._components, facts.drop(index=usual)]
         summary = Summary()
         summary.title = title or "Comparison of Linear Mixed Models"
         table = pd.concat(blocks).rename(index=self.row_labels)
@@ -91,7 +91,12 @@ class ComparisonTable:
     @property
     def _components(self) -> pd.DataFrame:
         own = (column.printed or column.components for column in self.columns)
-        return components_frame(own, self.params.columns)
+        values = components_frame(own, self.params.columns)
+        cells = self._text(values)
+        if self.digits is None:
+            for name in values.index[values.index.str.endswith(" | Residual)")]:
+                cells.loc[name] = near_one(values.loc[name].tolist())
+        return cells
 
     def _coefficients(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         estimates, errors = self._text(self.params), self._text(self.bse)
