@@ -159,8 +159,11 @@ def explained(spec: Specification) -> Iterator[None]:
     except ZeroScaleError:
         raise ValueError(explain_zero_scale(spec)) from None
     except RemoteScaleError:
+        exog = spec.design.residual.scale_exog
+        assert exog is not None
+        remote = np.compress(exog.min(0) * exog.max(0) > 0, spec.residual.scale_names).tolist()
         raise ValueError(
-            f"Sigma refers to rows in which the columns {listing(spec.residual.scale_names)} of "
+            f"Sigma refers to rows in which the columns {listing(remote)} of "
             "sigma_formula are 0. That lies so far from the data that it overflows. Centre the "
             "covariates, as in sigma_formula='center(year)'."
         ) from None

@@ -185,7 +185,9 @@ def test_identified_combinations_are_accepted(data, random, corr):
         ("arm + C(g)", "combinations of earlier ones"),
         ("C(g) * C(site) * C(t)", "600 columns; the limit"),
         ("y ~ arm", "takes no response"),
-        ("(1 | g)", "A bar belongs"),
+        ("(1 | g)", "takes no bar"),
+        ("~ 1 | arm", r"takes no bar.*'C\(g\)'"),
+        ("varPower(form=~x)", r"sigma_formula='np.log\(x\)'"),
     ],
 )
 def test_refused_strata(data, sigma, message):
@@ -198,8 +200,8 @@ def test_a_lost_or_remote_sigma_is_explained(data):
     with pytest.raises(ValueError, match="where t is 0, 100% of its values are 0"):
         rlmm("y ~ C(t)", change, corr_formula="us(t|g)").fit_classical()
     growing = data.assign(y=data["y"] * np.exp(data["t"]), year=data["t"] + 2000)
-    with pytest.raises(ValueError, match="Centre the covariates"):
-        rlmm("y ~ x", growing, sigma_formula="year").fit_classical()
+    with pytest.raises(ValueError, match=r"columns 'year' of .* Centre the covariates"):
+        rlmm("y ~ x", growing, sigma_formula="arm + year").fit_classical()
 
 
 def test_sigma_may_follow_an_earlier_response_but_not_its_own(data):

@@ -15,6 +15,8 @@ _TOKEN = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\|\||[][(){}|~,+'"`#
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _HOM_BY_DEFAULT = {"us": False, "diag": False, "cs": False, "ar1": True}
 _SERIES = ("ar1", "us", "cs", "toep")
+_STRAY_BAR = "A bar belongs in a term of its own, added to the fixed terms: 'y ~ x + (1 | g)'."
+_SCALES_BAR = "sigma_formula takes no bar. For a sigma for each level of g, write 'C(g)'."
 _OPTION = re.compile(r"\s*hom\s*=\s*(True|TRUE|False|FALSE)\s*")
 
 
@@ -118,6 +120,12 @@ def parse_terms(text: str, doubts: list[Doubt] | None = None) -> Terms:
     return expand(text, tildes[0].end if tildes else 0, len(text), "terms", doubts)
 
 
+def parse_scales(text: str, doubts: list[Doubt]) -> Terms:
+    """Parse `sigma_formula`, in which nlme's users will write a bar."""
+    _refuse_bars(text, _scan(text), _SCALES_BAR)
+    return parse_terms(text, doubts)
+
+
 def parse_series(text: str) -> SeriesTerm:
     """Parse ``structure(time | series)``."""
     marks = _scan(text)
@@ -180,20 +188,15 @@ def _scan(text: str) -> list[_Mark]:
     return stack[0].inside
 
 
-def _refuse_bars(text: str, marks: list[_Mark]) -> None:
+def _refuse_bars(text: str, marks: list[_Mark], message: str = _STRAY_BAR) -> None:
     """Refuse a bar, unless it is Python's operator inside a call or a subscript."""
     for mark in marks:
         if mark.symbol in ("|", "||"):
-            raise error_at(
-                "A bar belongs in a term of its own, added to the fixed terms: 'y ~ x + (1 | g)'. "
-                "For a logical or, write I(a | b).",
-                text,
-                mark.start,
-                mark.end,
-            )
+            advice = f"{message} For a logical or, write I(a | b)."
+            raise error_at(advice, text, mark.start, mark.end)
         before = text[: mark.start].rstrip()[-1:]
         if mark.symbol == "(" and not (before.isalnum() or before in ("_", ")", "]")):
-            _refuse_bars(text, mark.inside)
+            _refuse_bars(text, mark.inside, message)
 
 
 def _read_summand(

@@ -23,7 +23,7 @@ from ..formula.expression import Expression, Value, Variables
 from ..formula.hints import unquoted_column
 from ..formula.learning import learn
 from ..formula.other_rows import needs_order
-from ..formula.syntax import Bar, parse_formula, parse_series, parse_terms
+from ..formula.syntax import Bar, parse_formula, parse_scales, parse_series, parse_terms
 from ..residual.conflicts import check_series
 from ..residual.names import ResidualLabels
 from ..residual.scales import scale_columns
@@ -66,7 +66,7 @@ def from_formula(
                 if groups is None
                 else "The model has no random effects."
             )
-        scales = () if sigma_formula is None else parse_terms(sigma_formula, doubts)
+        scales = () if sigma_formula is None else parse_scales(sigma_formula, doubts)
         serial = None if corr_formula is None else parse_series(corr_formula)
         predictors = _codes(parsed.fixed, *(bar.effects for bar in bars), scales)
         groupings = _codes(tuple(term.grouping for term in (*bars, serial) if term))
