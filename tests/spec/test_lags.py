@@ -116,3 +116,12 @@ def test_shifting_rows_warns(term):
 def test_the_callers_own_lag_comes_first():
     model = rlmm("y ~ lag(x) + (1|g)", data := panel(), eval_env={"lag": np.sqrt})
     np.testing.assert_array_equal(model.exog[:, 1], np.sqrt(data.x))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_groups_whose_times_differ_by_rounding_keep_their_lags(dtype):
+    g, t = np.indices((24, 6)).reshape(2, -1)
+    data = pd.DataFrame({"g": g, "t": t, "y": np.sin(np.arange(len(g)))})
+    data["age"] = (t + 60.3 * (g > 20) + 0.3 + g / 7).astype(dtype)
+    model = rlmm("y ~ 0 + lag(t, g, age) + (1|g)", data)
+    np.testing.assert_array_equal(model.exog[:, 0], t[t > 0] - 1)

@@ -15,6 +15,7 @@ from .group_means import MarkedCategorical, group_labels
 
 # Times agree within this share of the lag. Without it, 0.3 less 0.1 would not find 0.2.
 _SAME_TIME = 1e-6
+_ROUNDING = 1e-4  # or within this much of one unit: in float32, an age is off by up to 4e-6
 
 
 def lag(x: Any, g: Any = None, t: Any = None, k: float = 1) -> pd.Series:
@@ -54,11 +55,13 @@ def _earlier_rows(groups: pd.Series, column: pd.Series, k: float) -> Array:
             f"{column.name or 'the time'} = {show(column.iloc[row])}, so their order is not "
             "defined. Drop duplicates, or name the unit that is measured once at each time."
         )
-    slack = _SAME_TIME * abs(k)
-    wanted = np.minimum(np.searchsorted(distinct, distinct - k - slack), len(distinct) - 1)
-    exists = np.abs(distinct[wanted] - (distinct - k)) <= slack
-    found = cells.get_indexer(cells + (wanted[ranks] - ranks))
-    result[rows] = np.where(exists[ranks] & (found >= 0), rows[found], -1)
+    slack = max(_SAME_TIME * abs(k), _ROUNDING * min(abs(k), 1))
+    # Search within the group: another may have a time that differs only by its rounding.
+    wanted, order = np.searchsorted(distinct, distinct - k - slack), cells.argsort()
+    places = np.searchsorted(cells[order], cells + (wanted[ranks] - ranks))
+    found = rows[order[np.minimum(places, len(rows) - 1)]]
+    exists = (codes[found] == codes[rows]) & (np.abs(times[rows] - k - times[found]) <= slack)
+    result[rows] = np.where(exists, found, -1)
     return result
 
 
