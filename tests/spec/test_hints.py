@@ -58,7 +58,7 @@ def test_proper_term_algebra_does_not(data, right):
         ("L.x", "lag(x, group, time)"),
         ("centre(x)", "center()"),
         ("mine(x)", "Define or import it"),
-        ("toep(1|s)", "cs() and ar1()"),
+        ("ou(1|s)", "cs() and ar1()"),
         ("TimeEffects", "C(year)"),
         ("x/10", "I(x / 10)"),
         ("x**0.5", "inside I()"),
