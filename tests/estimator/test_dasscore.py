@@ -150,8 +150,9 @@ def test_ar1_with_one_row_for_each_occasion():
     model = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series + rng.normal(size=1800)})
     assert_allclose(spreads(model.fit("DASscore"))[[0, 6, -1]], [1, 0.8, 1], atol=0.1)
     smooth = rlmm("y ~ 1 + ar1(0 + C(t)|g)", data | {"y": series})
-    with pytest.raises(ValueError, match="cannot be told apart from the random effects"):
-        smooth.fit("DASscore")
+    sd, rho, sigma = spreads(smooth.fit())[[0, 6, -1]]
+    assert_allclose([np.hypot(sd, sigma), rho], [1, 0.8], atol=0.05)
+    assert sigma**2 < 0.1  # the blended tau keeps it from its true value of 0
 
 
 @pytest.mark.parametrize(("structure", "name"), [("ar1", "five_series"), ("cs", "five_profiles")])

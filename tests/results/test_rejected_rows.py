@@ -148,7 +148,9 @@ CALLS = {
     "refit": lambda r: r.refit(r.model.endog + r.model.exog[:, 1]).conf_int(),
     "remove_data": without_data,
     "simulate": lambda r: len(r.simulate(1)) - r.nobs,
-    "summary": lambda r: [table.to_numpy() for table in r.summary().tables[1:3]],
+    "summary": lambda r: [
+        read_cell(x) for table in r.summary().tables[1:3] for x in table.to_numpy().flat
+    ],
     "t_test": lambda r: r.t_test("x = 1").pvalue,
     "t_test_pairwise": lambda r: r.t_test_pairwise("a").result_frame,
     "variance_components": lambda r: r.variance_components(std_err=True),
@@ -171,6 +173,14 @@ EXEMPT = {
     "is part of load": "save",
     "draws params and conf_int": "plot_event_study",
 }
+
+
+def read_cell(text):
+    """Take a printed number as a number, since its last digit may round either way."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def assert_same(found, expected):

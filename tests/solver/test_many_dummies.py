@@ -11,6 +11,7 @@ from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_rlmm import RobustMixedLM, rlmm
+from statsmodels_rlmm._fit import error_check
 from statsmodels_rlmm._inference import cluster_scores
 from statsmodels_rlmm._inference.cluster_sums import cluster_covariance, totals
 from statsmodels_rlmm._solver import blocks
@@ -31,6 +32,7 @@ def panel(n=1500):
 def keep_sparse(monkeypatch):
     monkeypatch.setattr(sparse_matrix, "_FEWEST_ENTRIES", 0)
     monkeypatch.setattr(sparse_matrix, "_DENSE_SELECTION", 5000)
+    monkeypatch.setattr(error_check, "_MOST_FOR_CR2", 0)  # as at any size that is kept sparse
 
 
 def numbers(results):

@@ -40,6 +40,8 @@ def mark_breakdown(problem: Problem, method: Method, estimates: Estimates) -> Es
     state = to_working(problem, estimates)
     if not _shows_sign(problem, state, estimates):
         return estimates
+    if np.mean(problem.design.endog == np.median(problem.design.endog)) >= 0.5:
+        return estimates  # the bulk would be the ties, which have a warning of their own
     dims = [term.dim for term in problem.terms]
     screens = find_bulk(problem, setting_norms("RSEmm", problem), np.random.default_rng(0), None)[0]
     if not screens:
