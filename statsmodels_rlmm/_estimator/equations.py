@@ -12,7 +12,6 @@ import numpy as np
 from .._design import Array
 from .._problem import Regression
 from .._solver import Factorization, Gram, blocks, cross_products
-from .._utils.threads import share
 from ..norms._kernel import Kernel
 from .method import Method
 from .weights import block_weight, variance_weight_slopes, variance_weights
@@ -59,16 +58,13 @@ class EffectsEquation:
     ) -> None:
         self.regression, layout, eta = regression, regression.layout, method.design_weights
         self.psi, self.slope = np.empty((2, layout.nobs))
-
-        def fill(rows: slice) -> None:
+        for rows in blocks.chunks(layout.nobs):
             standardised = residuals[rows] / sigma
             weight, slope = method.norms.e.weight_and_slope(standardised)
             if eta is not None:
                 weight, slope = weight * eta[rows], slope * eta[rows]
             psi = np.multiply(weight, standardised, out=self.psi[rows])
             self.slope[rows] = curvature.of_rows(weight, slope, psi, rows)
-
-        share(fill, blocks.chunks(layout.nobs))
         self.penalty_gradient, self.penalties = np.zeros(layout.size), []
         for place, t in zip(layout.positions, regression.part_terms, strict=True):
             effects, gamma = unknowns[place] / sigma, method.penalty_ratio(t, len(place))

@@ -27,7 +27,7 @@ from .._spec.data.values import numbers
 from .._spec.specification import Specification
 from .._utils import parallel
 from .._utils.messages import listing, warn
-from .._utils.threads import own_threads
+from .._utils.threads import one_thread
 from .components import residual_names
 from .gross_errors import gross_error_warnings
 from .record import Fit
@@ -35,8 +35,8 @@ from .zero_scale import explain_zero_scale, warn_of_ties
 
 Start = Fit | Ransac | str | np.ndarray | None
 
-_THREADED_ROWS = 50_000  # with fewer, handing work to a thread costs what it saves
-_THREADED_CORE = 300  # a larger dense core makes better use of BLAS's own threads
+# With so many rows and so small a dense core, BLAS's threads would only spin between thin products.
+_MANY_ROWS, _SMALL_CORE = 50_000, 300
 
 
 def run(
@@ -55,8 +55,8 @@ def run(
     with explained(spec), _shown_progress(disp) as progress, ExitStack() as stack:
         problem = Problem(spec.design, method.solver)
         method = replace(method, solver=problem.layout.solver)
-        if spec.nobs > _THREADED_ROWS and problem.layout.n_core < _THREADED_CORE:
-            stack.enter_context(own_threads())
+        if spec.nobs > _MANY_ROWS and problem.layout.n_core < _SMALL_CORE:
+            stack.enter_context(one_thread())
         choice = fit_by_rule(problem, method, given, rng, progress)
         method, estimates = choice.method, choice.estimates
         problem = problem.with_residual(estimates.phi, estimates.deferred)

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.robust.norms import LeastSquares
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
-from threadpoolctl import threadpool_limits
 
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._utils import parallel
@@ -86,13 +85,6 @@ def test_a_named_method_warns_only_of_a_collapse_that_the_data_contradict(method
     with pytest.warns(ValueWarning, match=f"{method} lost a variance of 'batch'.*DASscore"):
         assert rlmm(PASTES, load("pastes")).fit(method).singular
     assert rlmm("Yield ~ 1 + (1|Batch)", load("dyestuff2")).fit(method).singular
-
-
-def test_any_number_of_threads_gives_the_same_fit():
-    model = rlmm("y ~ x + (1|g)", panel(0, groups=10_000, rows=7))
-    with threadpool_limits(3):
-        several = model.fit()
-    assert_allclose(spreads(several), spreads(model.fit()), rtol=1e-12)
 
 
 @pytest.mark.parametrize("watched", [True, False])

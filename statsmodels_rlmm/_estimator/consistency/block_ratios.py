@@ -11,7 +11,6 @@ from scipy.spatial.distance import cdist
 from ..._covariance.negligible import NO_RELIABILITY
 from ..._design import Array
 from ..._solver import blocks
-from ..._utils.threads import share
 from ...norms._kernel import Kernel
 from .block_tau import block_tau
 from .quadrature import is_quasi_random
@@ -160,11 +159,8 @@ def _interpolate(features: Array, anchors: Array, values: Array) -> Array:
     rhs[:count] = values.reshape(-1, count).T
     coefficients = np.linalg.lstsq(system, rhs, rcond=1e-12)[0]
     result = points @ coefficients[count:-1] + coefficients[-1]
-
-    def add(part: slice) -> None:
+    for part in blocks.chunks(len(points), count):
         cubes = cdist(points[part], centres, "sqeuclidean")
         cubes *= np.sqrt(cubes)
         result[part] += cubes @ coefficients[:count]
-
-    share(add, blocks.chunks(len(points), count))
     return np.ascontiguousarray(result.T).reshape(shape)

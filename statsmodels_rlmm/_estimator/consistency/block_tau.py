@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._design import Array
 from ..._solver import blocks
-from ..._utils.threads import share
 from ...norms._kernel import Kernel
 from ..weights import variance_weights
 from .quadrature import rule
@@ -64,8 +63,7 @@ class BlockTau:
         coefficients = form[:, left, right] * np.where(left == right, 1, 2)
         moments = np.empty_like(form)
         flat_shape, flat_size = self._flat_weights
-
-        def fill(part: slice) -> None:
+        for part in blocks.chunks(len(loadings), len(self._mass) // _FAR_SHARE):
             distances = coefficients[part] @ self._products
             far = np.flatnonzero(distances > (self._flat or -np.inf))
             shape, size = variance_weights(self._scale, distances.take(far), self._dim)
@@ -75,8 +73,6 @@ class BlockTau:
             excess.ravel()[far] = size - flat_size
             sums /= (excess @ self._mass + flat_size)[:, None]
             moments[part, left, right] = moments[part, right, left] = sums
-
-        share(fill, blocks.chunks(len(loadings), len(self._mass) // _FAR_SHARE))
         return loadings @ moments @ loadings.swapaxes(1, 2)
 
 

@@ -26,7 +26,6 @@ from ..._solver import (
     cross_products,
     selected_inverse,
 )
-from ..._utils.threads import share, together
 from ..equations import TermEquation
 from ..method import Method
 from .block_ratios import BlockMoments
@@ -162,8 +161,7 @@ class Lineariser:
 
     def calibrate(self, linearised: Linearised, tol: float = 1e-9) -> Calibration:
         """Compute tau and T, the latter to within `tol`."""
-        parts = together(lambda: self.tau(linearised), lambda: self.block_ratios(linearised, tol))
-        return Calibration(linearised.dof, *parts)
+        return Calibration(linearised.dof, self.tau(linearised), self.block_ratios(linearised, tol))
 
     def block_ratios(self, linearised: Linearised, tol: float) -> list[Array | None]:
         norms = self.method.norms
@@ -175,8 +173,7 @@ class Lineariser:
     def tau(self, linearised: Linearised) -> Array:
         norms, eta = self.method.norms, self.method.design_weights
         forms, tau = linearised.inverse().row_forms(), np.empty(self.problem.layout.nobs)
-
-        def fill(rows: slice) -> None:
+        for rows in blocks.chunks(len(tau), 2):
             leverage, spread = self.split(forms[rows])
             if eta is not None:
                 leverage *= eta[rows]
@@ -186,8 +183,6 @@ class Lineariser:
                 if self._has_blended_tau:
                     variance = blended(norms.e, norms.sigma_e, variance, self._lambda * leverage)
             np.sqrt(np.maximum(variance, 1e-14), out=tau[rows])
-
-        share(fill, blocks.chunks(len(tau), 2))
         return tau
 
     @property

@@ -10,7 +10,6 @@ import numpy as np
 from ..._design import Array
 from ..._problem import Regression
 from ..._solver import Factorization, blocks
-from ..._utils.threads import share, together
 from ..equations import LEAST_CURVATURE, Curvature, EffectsEquation
 from ..method import Method
 
@@ -90,19 +89,17 @@ class Effects:
         change = system.solve(score)
         unknowns = self.unknowns + sigma * change
         residuals, psi = self.regression.residuals(factors, unknowns), equation.psi
-
-        def predict(rows: slice) -> tuple[float, float]:
+        squares, largest = change @ change, np.abs(change).max(initial=0)
+        for rows in blocks.chunks(len(psi)):
             moved = (residuals[rows] - self.residuals[rows]) / sigma
             psi[rows] += equation.slope[rows] * moved
-            return moved @ moved, max(moved.max(), -moved.min())
-
-        squares, largest = zip(*share(predict, blocks.chunks(len(psi))), strict=True)
+            squares, largest = squares + moved @ moved, max(largest, moved.max(), -moved.min())
         return Effects(
             *(self.regression, self.method, factors, unknowns, residuals, psi),
             equation.penalty_gradient + equation.penalise(change),
             change,
-            float(max(np.abs(change).max(initial=0), *largest)),
-            float(np.sqrt((change @ change + sum(squares)) / (len(psi) + len(change)))),
+            float(largest),
+            float(np.sqrt(squares / (len(psi) + len(change)))),
         )
 
     def with_part(self, part: Effects, rows: Array, places: Array) -> Effects:
@@ -130,14 +127,9 @@ class Effects:
         equation = EffectsEquation(
             regression, self.method, self.residuals, self.unknowns, sigma, blend
         )
-
-        def score() -> Array:
-            if factors is self.factors:
-                return equation.score(factors)
+        shift = None  # of the residuals, since the factors changed
+        if factors is not self.factors:
             shift = regression.residuals(factors, self.unknowns)
             shift -= self.residuals
             shift /= sigma
-            return equation.score(factors, shift)
-
-        system, values = together(lambda: equation.system(factors), score)
-        return equation, system, values
+        return equation, equation.system(factors), equation.score(factors, shift)

@@ -12,7 +12,6 @@ from ..._covariance.scoring import Scoring
 from ..._design import Array
 from ..._problem import Problem, ZeroScaleError
 from ..._solver import blocks
-from ..._utils.threads import share
 from ..consistency.linearisation import Calibration, Lineariser
 from ..equations import ScaleEquation, TermEquation
 from .effects import Effects
@@ -141,13 +140,12 @@ def sigma_step(state: State, newton: bool = True) -> float:
     """Return Newton's step, or the fixed-point update, of log sigma for the present residuals."""
     method, tau = state.effects.method, state.calibration.tau
     eta, scale = method.design_weights, state.calibration.tau_ratio(state.point.linearised)
-
-    def sides(rows: slice) -> Array:
+    sides = np.zeros(4)
+    for rows in blocks.chunks(len(tau)):
         mass = np.square(tau[rows]) if eta is None else eta[rows] * np.square(tau[rows])
         scaled = state.effects.residuals[rows] / (state.sigma * scale * tau[rows])
-        return ScaleEquation(method.norms.sigma_e, scaled, mass).sides()
-
-    return float(ScaleEquation.step(np.add.reduce(share(sides, blocks.chunks(len(tau)))), newton))
+        sides += ScaleEquation(method.norms.sigma_e, scaled, mass).sides()
+    return float(ScaleEquation.step(sides, newton))
 
 
 def term_equations(state: State, step: float) -> tuple[list[TermEquation], Calibration]:
