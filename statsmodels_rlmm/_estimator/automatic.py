@@ -36,6 +36,7 @@ class Choice:
     method: Method
     estimates: Estimates
     ransac: RansacRecord | None = None
+    problem: Problem | None = None  # at the estimates of a residual model
     is_fallback: bool = False  # DASscore was called for, but did not converge
 
 

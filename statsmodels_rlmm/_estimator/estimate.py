@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,29 +26,42 @@ from .starts.s_estimate import high_breakdown_start
 Start = Estimates | np.ndarray | Ransac | str | None
 
 
+class Estimated(NamedTuple):
+    estimates: Estimates
+    ransac: RansacRecord | None = None
+    problem: Problem | None = None  # at the estimates of a residual model
+
+
 def estimate(
     lineariser: Lineariser,
     problem: Problem,
     start: Start,
     rng: np.random.Generator,
     progress: Progress | None = None,
-) -> tuple[Estimates, RansacRecord | None]:
+) -> Estimated:
     """Fit `problem` by the method of `lineariser`, which may come from another response."""
     if not problem.has_residual_model:
-        return _for_known_errors(lineariser, problem, start, rng, progress)
+        return Estimated(*_for_known_errors(lineariser, problem, start, rng, progress))
     phi = start.phi if isinstance(start, Estimates) else None
     if phi is not None and len(phi) == problem.design.residual.size:
         problem = problem.with_residual(phi)
-    records, nobs = [], problem.layout.nobs
+    record, latest = None, problem
 
-    def fresh(problem: Problem, method: Method) -> Estimates:
-        is_pilot = method.norms is not lineariser.method.norms or problem.layout.nobs < nobs
-        own = None if is_pilot else start
-        estimates, record = _for_known_errors(lineariser_of(problem, method), problem, own, rng)
-        records.append(record)
+    def fresh(own: Problem, method: Method) -> Estimates:
+        nonlocal record, latest
+        if method.norms is not lineariser.method.norms or own.layout.nobs < problem.layout.nobs:
+            return _afresh(own, method, rng)  # a pilot, which the user's start is not for
+        estimates, record = _for_known_errors(lineariser_of(own, method), own, start, rng)
+        latest = own
         return estimates
 
-    return solve_residual_model(problem, lineariser.method, fresh, _resume, progress), records[-1]
+    def resume(own: Problem, method: Method, estimates: Estimates) -> Estimates:
+        nonlocal latest
+        latest = own
+        return _resume(own, method, estimates)
+
+    found = solve_residual_model(problem, lineariser.method, fresh, resume, progress)
+    return Estimated(found, record, latest.with_residual(found.phi, found.deferred))
 
 
 def _afresh(problem: Problem, method: Method, rng: np.random.Generator) -> Estimates:

@@ -37,6 +37,7 @@ Start = Fit | Ransac | str | np.ndarray | None
 
 # With so many rows and so small a dense core, BLAS's threads would only spin between thin products.
 _MANY_ROWS, _SMALL_CORE = 50_000, 300
+_SERIES_PER_PARAMETER = 3  # with fewer, that is the likely reason why a fit did not converge
 
 
 def run(
@@ -59,7 +60,7 @@ def run(
             stack.enter_context(one_thread())
         choice = fit_by_rule(problem, method, given, rng, progress)
         method, estimates = choice.method, choice.estimates
-        problem = problem.with_residual(estimates.phi, estimates.deferred)
+        problem = choice.problem or problem
         collapsed = collapsed_terms(problem, method, estimates)
         estimates = mark_breakdown(problem, method, estimates)
     if isinstance(start, Fit | np.ndarray):  # an earlier fit is no start for another response
@@ -123,11 +124,14 @@ def convergence_warnings(fit: Fit) -> list[str]:
 
 def _remedy(fit: Fit) -> str:
     series, residual = fit.spec.residual.series, fit.residual
-    if series and series.structure in ("us", "toep") and not residual.free.all():
-        return (
-            f"The covariance of {series.text} tends to a singular one, since too few series have "
-            "all the visits. Use fewer visits, or ar1."
-        )
+    if series and series.structure in ("us", "toep"):
+        count = series.grouping.n_levels
+        if count < _SERIES_PER_PARAMETER * residual.size or not residual.free.all():
+            return (
+                f"Too few of the {count} series have all the visits for the {residual.size + 1} "
+                f"parameters of {series.text}, whose covariance can then tend to a singular one. "
+                "Use fewer visits, or ar1."
+            )
     return (
         f"Raise maxiter or simplify the {'residual model' if residual.size else 'random effects'}."
     )

@@ -34,7 +34,9 @@ class Maximum:
         """Maximise the likelihood of a design, which need not have a random term."""
         problem = Problem(design, "exact")
         method = Method("REML" if reml else "ML", least_squares(len(design.terms)))
-        fit = estimate(lineariser_of(problem, method), problem, None, np.random.default_rng(0))[0]
+        fit = estimate(
+            lineariser_of(problem, method), problem, None, np.random.default_rng(0)
+        ).estimates
         assert fit.llf is not None
         return cls.known(design, fit.llf, reml, fit.converged)
 

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, signal, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_rlmm import rlmm
 from statsmodels_rlmm._design import Residual
@@ -229,6 +230,12 @@ def test_independent_errors_at_uneven_times_converge():
         data["t"] += np.random.default_rng(seed).uniform(0, 0.9, len(data))
         results = rlmm("y ~ x + (1|g)", data, **AR1).fit_classical(maxiter=30)
         assert results.llf > rlmm("y ~ x + (1|g)", data).fit_classical().llf - 1e-5
+
+
+def test_too_few_series_are_named_as_the_cause():
+    model = rlmm("y ~ x", series(0, 12, 5), corr_formula="us(t | g)")
+    with pytest.warns(ConvergenceWarning, match="in 3 iterations.*12 series.*15 parameters"):
+        model.fit(maxiter=3)
 
 
 def test_the_score_has_a_kink_where_the_intercept_vanishes():

@@ -126,7 +126,7 @@ class _Iteration:
         """Step until the update is below `tol`, and say whether that was reached."""
         all_units, bounds = now.residual.units, now.residual.bounds
         self._broyden.forget_steps()
-        for _ in range(method.maxiter):
+        while self._n_iter < method.maxiter:
             self._n_iter += 1
             if not (free := now.free).any():
                 return now, True

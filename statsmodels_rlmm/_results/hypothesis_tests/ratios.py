@@ -163,7 +163,7 @@ def _null_response(fit: Fit, small: Design, t: int, name: str) -> Array:
     method = replace(fit.method, norms=replace(norms, b=tuple(b), sigma_b=tuple(sigma_b)))
     problem = Problem(small)
     rng = np.random.default_rng(0)
-    estimates = estimate(lineariser_of(problem, method), problem, fit.start, rng)[0]
+    estimates = estimate(lineariser_of(problem, method), problem, fit.start, rng).estimates
     if not estimates.converged:
         warn(f"The fit without {name!r} did not converge. Raise maxiter.", ConvergenceWarning)
     return winsorised(problem, method, estimates)
