@@ -5,7 +5,7 @@ data <- read.csv(arguments[2])
 formula <- as.formula(arguments[3])
 fit <- if (arguments[1] == "mmrm") mmrm else lmer
 factors <- if (arguments[1] == "mmrm") c("visit", "g") else
-  unlist(lapply(findbars(formula), function(bar) all.vars(bar[[3]])))
+  unique(unlist(lapply(findbars(formula), function(bar) all.vars(bar[[3]]))))
 data[factors] <- lapply(data[factors], factor)
 times <- c()
 while (length(times) < 3 && sum(times) < 3) {

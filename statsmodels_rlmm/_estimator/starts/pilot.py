@@ -35,7 +35,7 @@ def pilot(
 def _pilot_rows(problem: Problem) -> Array | None:
     """Return the mask of evenly spaced top clusters, or None if a pilot would not pay."""
     layout, series = problem.layout, problem.design.residual.series
-    if layout.nobs < _FEWEST_ROWS or layout.n_crossed:
+    if layout.nobs < _FEWEST_ROWS or layout.n_linked:  # crossed factors, or many dummies
         return None
     if layout.stages:
         clusters = layout.stages[-1].codes
