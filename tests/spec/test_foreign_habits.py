@@ -6,7 +6,6 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from dateutil import tz
 from numpy.testing import assert_allclose
@@ -50,6 +49,7 @@ def test_advice_for_a_text_factor_and_for_a_list_of_groups(data):
 
 
 def test_an_arrow_factors_levels_do_not_follow_the_rows(data):
+    pa = pytest.importorskip("pyarrow")
     arms = ["placebo", "low", "high"]
     data["arm"] = pd.Categorical(np.resize(arms, 60), arms)
     for rows in (data, data[::-1]):
@@ -60,12 +60,14 @@ def test_an_arrow_factors_levels_do_not_follow_the_rows(data):
 
 
 def test_an_arrow_dictionary_does_not_hide_misread_numbers(data):
+    pa = pytest.importorskip("pyarrow")
     text = pa.array(["#DIV/0!", *data["x"][1:].round().astype(str)]).dictionary_encode()
     with pytest.warns(ValueWarning, match="#DIV/0!"):
         rlmm("y ~ f + (1 | g)", pa.Table.from_pandas(data).append_column("f", text))
 
 
 def test_arrow_names_readers_and_keys(data):
+    pa = pytest.importorskip("pyarrow")
     table = pa.Table.from_pandas(data)
     doubled = table.append_column("x", table["t"])
     for each in (doubled, doubled.to_batches()[0]):
@@ -123,7 +125,10 @@ def test_the_unit_of_dates_does_not_matter(data, code):
 
 def test_a_saved_time_zone_is_a_name(data):
     zone = tz.gettz("Europe/Zurich")
-    data["day"] = data["day"].dt.tz_localize(zone)
+    try:
+        data["day"] = data["day"].dt.tz_localize(zone)
+    except AttributeError:
+        pytest.skip("This pandas cannot read the zones of this dateutil.")
     model = rlmm("y ~ day.dt.tz_convert(zone).dt.day + (1 | day)", data.set_axis(data["day"].array))
     saved = pickle.dumps(results := model.fit_classical())
     assert b"dateutil.tz" not in saved and zone
