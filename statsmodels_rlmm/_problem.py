@@ -142,6 +142,17 @@ class Problem(Regression):
             return self
         return Problem(replace(self.design, residual=other), self.layout.solver)
 
+    def moved_to(self, phi: Array) -> tuple[Problem, float, list[Array]]:
+        """Return the problem at `phi`, its sigma over this one's, and the maps of working factors.
+
+        The ratio and the maps keep the covariances of the random effects as they are.
+        """
+        residual = self.design.residual
+        new = self.with_residual(phi, residual.deferred)
+        ratio = np.exp((phi - residual.phi) @ residual.scale_slopes)
+        pairs = zip(new.terms, self.terms, strict=True)
+        return new, ratio, [np.linalg.solve(a.transform, b.transform) / ratio for a, b in pairs]
+
     @cached_property
     def has_residual_model(self) -> bool:
         return self.design.residual.size > 0

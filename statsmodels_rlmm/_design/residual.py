@@ -110,12 +110,11 @@ class Residual:
         series = self.series.take(rows) if self.series else None
         return Residual(weights, scale_exog, series, self.parameters)
 
-    def whiten(self, values: Array, transpose: bool = False) -> Array:
-        """Multiply by W, or by W', along the last axis."""
+    def whiten(self, values: Array) -> Array:
+        """Multiply by W along the last axis."""
         if not self.series:
             return values * self._roots if self._is_scaled else values
-        matrix = self._matrix.T if transpose else self._matrix
-        return (matrix @ _as_columns(values)).T.reshape(values.shape)
+        return (self._matrix @ _as_columns(values)).T.reshape(values.shape)
 
     def whiten_columns(self, matrix: Any) -> Any:
         """Multiply an (n, k) matrix by W. A sparse one stays sparse."""
@@ -126,13 +125,11 @@ class Residual:
             return SparseMatrix(sparse.csr_array(whitener @ matrix.stored))
         return self.whiten(matrix.T).T
 
-    def colour(self, values: Array, transpose: bool = False) -> Array:
+    def colour(self, values: Array) -> Array:
         """Undo `whiten`. That turns standard normal draws into errors over sigma."""
         if not self.series:
             return values / self._roots if self._is_scaled else values
-        columns = _as_columns(values / self._roots if transpose else values)
-        solved = self._innovations.solve(columns, transpose).T.reshape(values.shape)
-        return solved if transpose else solved / self._roots
+        return self._innovations.solve(_as_columns(values)).T.reshape(values.shape) / self._roots
 
     def times_change(self, direction: Array, values: Array) -> Array:
         """Multiply by the A of a `direction` in phi, along the last axis."""

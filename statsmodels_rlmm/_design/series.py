@@ -15,11 +15,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from .._utils import Array
+from .._utils import COMPLEX_STEP, Array
 from .correlation import Correlation
 
 MOST_VISITS = 50  # of a structure by visit: a row's parents are told apart by the bits of a number
-_COMPLEX_STEP = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,8 +184,8 @@ class Innovations:
     def slopes(self) -> Array:
         """The (parameters, kinds, slots) derivatives of `table`."""
         slopes, table = [], self.table[..., None]
-        for step in 1j * _COMPLEX_STEP * np.eye(len(self._parameters)):
-            moved = self._local(self._parameters + step).imag / _COMPLEX_STEP @ table
+        for step in 1j * COMPLEX_STEP * np.eye(len(self._parameters)):
+            moved = self._local(self._parameters + step).imag / COMPLEX_STEP @ table
             slopes.append(table * (table * moved).sum(1, keepdims=True) / 2 - self._inverse @ moved)
         return np.array(slopes)[..., 0]
 

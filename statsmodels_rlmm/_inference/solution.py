@@ -12,7 +12,7 @@ from .._estimator.consistency.methods import lineariser_of
 from .._estimator.estimates import Estimates, fitted, to_working
 from .._estimator.method import Method
 from .._estimator.rejection.absent import without_rows
-from .._estimator.residual_model.equation import variance_ratios
+from .._estimator.residual_model.equation import phi_variance_ratios
 from .._estimator.weights import block_weight
 from .._likelihood.deviance import Sample
 from .._likelihood.information import Information
@@ -120,9 +120,8 @@ class Solution:
     @cached_property
     def residual_cov(self) -> Array:
         """The covariance of the residual model's parameters; 0 for one that is on a bound."""
-        residual, slopes = self.design.residual, self.df_information.phi_slopes
-        ratios = np.sqrt(variance_ratios(self.method.norms))
-        slopes = slopes * np.where(np.arange(residual.size) < residual.n_scales, *ratios)
+        ratios = phi_variance_ratios(self.design.residual, self.method.norms)
+        slopes = self.df_information.phi_slopes * np.sqrt(ratios)
         return slopes.T @ slopes
 
     @cached_property

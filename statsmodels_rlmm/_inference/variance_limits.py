@@ -12,7 +12,7 @@ from .._covariance.shapes import Patterned
 from .._design import Array
 from .._estimator.automatic import by_dasscore
 from .._estimator.estimates import Estimates, to_working
-from .._estimator.residual_model.equation import variance_ratios
+from .._estimator.residual_model.equation import phi_variance_ratios
 from .._likelihood.profile import Goal, Profile, Targets
 from .._problem import absorbed_terms
 from ..norms import efficiency
@@ -39,8 +39,7 @@ class VarianceLimits:
         ]
         self._efficiencies = [by_term[d.term] for d in directions]
         if (residual := fit.design.residual).size:
-            ratios = np.where(np.arange(residual.size) < residual.n_scales, *variance_ratios(norms))
-            self._efficiencies += list(1 / ratios[residual.free])
+            self._efficiencies += list(1 / phi_variance_ratios(residual, norms)[residual.free])
         self._efficiencies.append(_efficiency(norms.sigma_e, 1))
 
     def components(self, alpha: float) -> Array:

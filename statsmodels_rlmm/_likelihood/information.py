@@ -183,12 +183,8 @@ class Information:
         self, sigma: float, factors: Sequence[Array], step: Array
     ) -> tuple[float, list[Array], Problem]:
         """Return sigma, the working factors and the problem after a step of phi."""
-        old, residual = self._problem, self._residual
-        new = old.with_residual(residual.phi + step, residual.deferred)
-        ratio = np.exp(step @ residual.scale_slopes)
-        rows = zip(new.terms, old.terms, factors, strict=True)
-        factors = [np.linalg.solve(a.transform, b.transform @ u) / ratio for a, b, u in rows]
-        return sigma * ratio, factors, new
+        new, ratio, maps = self._problem.moved_to(self._residual.phi + step)
+        return sigma * ratio, [m @ u for m, u in zip(maps, factors, strict=True)], new
 
     def _with_phi(self, matrix: Array, usual: Array) -> tuple[Array, Array]:
         """Add phi's rows to the expected information and to its usual diagonal.

@@ -175,11 +175,8 @@ class Profile:
         self, at: _Parameters, slopes_in_phi: bool = True
     ) -> tuple[float, Array, Array]:
         """Return the mean deviance of `_responses`, and its gradients at a fixed phi and in it."""
-        old, reml = self._sample.problem, self._sample.reml
-        new = old.with_residual(at.phi, self._residual.deferred)
-        ratio = np.exp((at.phi - self._residual.phi) @ self._residual.scale_slopes)
-        pairs = zip(new.terms, old.terms, strict=True)
-        maps = [np.linalg.solve(a.transform, b.transform) / ratio for a, b in pairs]
+        reml = self._sample.reml
+        new, ratio, maps = self._sample.problem.moved_to(at.phi)
         moved = replace(
             at,
             scale=at.scale * ratio**2,

@@ -18,6 +18,7 @@ from .._estimator.method import Method
 from .._estimator.starts.ransac import Ransac
 from .._estimator.starts.subsamples import null_directions
 from .._inference.component_values import component_values
+from .._inference.residual_limits import residual_values
 from .._likelihood.maximum import maximise_likelihood
 from .._problem import CollinearError, Problem, RemoteScaleError, Response, ZeroScaleError
 from .lockstep import batch_size, fit_together
@@ -34,9 +35,8 @@ def parameters(fixed: Array, sigma: Array | float, factors: Sequence[Array]) -> 
 
 def all_parameters(design: Design, fit: Estimates) -> Array:
     """Add the residual model's ratios of sigma and correlations."""
-    residual = as_fitted(design, fit).residual
     own = parameters(fit.fixed, fit.sigma, fit.factors)
-    return np.concatenate([own, np.exp(residual.delta), residual.correlations])
+    return np.append(own, residual_values(as_fitted(design, fit).residual))
 
 
 def status_of(*fits: Estimates | None) -> str:

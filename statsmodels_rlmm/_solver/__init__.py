@@ -5,8 +5,9 @@ solves, and `selected_inverse` gives the entries of the inverse that leverages n
 elimination leaves is dense, or for large crossed designs iterative, with an estimated inverse.
 """
 
+from .._utils import COMPLEX_STEP
 from .factorization import Factorization
-from .gram import COMPLEX_STEP, Gram, cross_products
+from .gram import Gram, cross_products
 from .inverse import SelectedInverse, selected_inverse
 from .layout import Layout
 from .ordering import CoreTooLargeError, NeedsExactSolverError

@@ -12,10 +12,6 @@ from .._design import Array
 from .blocks import chunks
 from .layout import Layout
 
-# Adding COMPLEX_STEP * 1j * direction to a matrix puts COMPLEX_STEP times the derivative of any
-# result into its imaginary part, exactly to rounding.
-COMPLEX_STEP = 1e-30
-
 
 @dataclass(frozen=True, eq=False)
 class Gram:

@@ -42,7 +42,7 @@ def errors_within(small: Residual, large: Residual) -> bool:
     if not (small.series and large.series):
         return not small.series
     one, two = small.series, large.series
-    if not (_depends_on(one.codes, two.codes) and _depends_on(two.codes, one.codes)):
+    if not _same_groups(one.codes, two.codes):
         return False
     kinds = type(one.correlation), type(two.correlation)
     if kinds[0] is CompoundSymmetry:
@@ -63,8 +63,7 @@ def terms_within_errors(small: Design, large: Residual) -> list[int]:
         t
         for t, (part, *others) in enumerate(term.parts for term in small.terms)
         if not others
-        and _depends_on(part.codes, series.codes)
-        and _depends_on(series.codes, part.codes)
+        and _same_groups(part.codes, series.codes)
         and all(each is None or _depends_on(each, visits) for each in (part.values, scales))
     ]
 
@@ -73,6 +72,11 @@ def _depends_on(values: Array, keys: Array) -> bool:
     """Say whether the rows with one key all have the same values."""
     _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
     return bool(np.allclose(values[first][codes], values, rtol=1e-12, atol=0))
+
+
+def _same_groups(one: Array, two: Array) -> bool:
+    """Say whether two sets of codes split the rows alike."""
+    return _depends_on(one, two) and _depends_on(two, one)
 
 
 def _affine_in(columns: Array, span: Array) -> bool:

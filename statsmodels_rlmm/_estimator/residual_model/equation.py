@@ -105,3 +105,8 @@ def variance_ratios(norms: NormSet) -> tuple[float, float]:
     """Return the variances over REML's, at the normal, of a delta and of a correlation."""
     lam, nu = norms.e.moments(1)
     return float(NORMAL_MASS @ _chi(norms.sigma_e, NORMAL_GRID) ** 2 / 2), (nu / lam**2) ** 2
+
+
+def phi_variance_ratios(residual: Residual, norms: NormSet) -> Array:
+    """Return the one of `variance_ratios` that belongs to each parameter of a residual model."""
+    return np.where(np.arange(residual.size) < residual.n_scales, *variance_ratios(norms))

@@ -12,12 +12,12 @@ import numpy as np
 
 from ..._design import Array, Residual
 from ..._problem import Problem, RemoteScaleError, ZeroScaleError
-from ...norms._settings import resolve_norms
 from ..estimates import Estimates, resumed
 from ..iteration.broyden import Broyden
 from ..iteration.solve import Progress, attainable_tol
 from ..method import Method
 from ..rejection.absent import without_rows
+from ..rejection.search import setting_norms
 from ..starts.pilot import pilot
 from .deferral import isolated_outliers, spoilt_successors
 from .equation import Scored
@@ -47,9 +47,7 @@ def solve_residual_model(
     iteration = _Iteration(fresh, resume, progress)
     if method.redescends:
         # Before the variances are known, such a norm would reject the noisiest stratum.
-        dims = [term.dim for term in problem.terms]
-        norms = resolve_norms("RSEn", None, None, None, None, [""] * len(dims), dims)
-        monotone = replace(method, norms=norms, tol=_FIRST_TOL)
+        monotone = replace(method, norms=setting_norms("RSEn", problem), tol=_FIRST_TOL)
         first = solve_residual_model(problem, monotone, fresh, resume, None)
         problem = problem.with_residual(first.phi, first.deferred)
     elif rough := pilot(problem, method, iteration.deferring):

@@ -8,6 +8,7 @@ from ..._design import Array, Design, Term
 from ..._design.correlation import AutoRegressive
 from ..._design.series import Series
 from ..._solver.ordering import parents
+from ..._utils import COMPLEX_STEP
 from ..terms.effect_labels import TermLabels
 from ..terms.identification import GENERIC_CORRELATION, directions
 from .names import SeriesLabels
@@ -15,7 +16,6 @@ from .names import SeriesLabels
 _TOLERANCE = 1e-9
 # Duplication is a matter of form, so it shows in the first rows of a few series.
 _FEW_SERIES, _FEW_ROWS = 40, 50
-_STEP = 1e-30
 
 
 def check_series(design: Design, terms: tuple[TermLabels, ...], labels: SeriesLabels) -> None:
@@ -78,8 +78,8 @@ def _duplicate(design: Design, series: Series, terms: list[Term]) -> bool:
         power = correlation.least_gap / correlation.typical_gap
         point = np.arctanh(np.tanh(point) ** power)
     between = correlation.between(point, *times)
-    steps = point + 1j * _STEP * np.eye(len(point))
-    residual = [between, *(correlation.between(step, *times).imag / _STEP for step in steps)]
+    steps = point + 1j * COMPLEX_STEP * np.eye(len(point))
+    residual = [between, *(correlation.between(step, *times).imag / COMPLEX_STEP for step in steps)]
     if (exog := design.residual.scale_exog) is not None:
         residual += list((exog[first] + exog[second] - 2 * exog.mean(0)).T * between)
     return _rank(random + residual) < _rank(random) + _rank(residual)
