@@ -49,7 +49,7 @@ class RowDeletion:
 
     @cached_property
     def _step(self) -> list[Array]:
-        """Each row's step_size, the leverage that goes with it, and whether the two are observed.
+        """Each row's step size, the leverage that goes with it, and whether the two are observed.
 
         Deleting row i moves the unknowns by ``H^-1 g_i psi_i / (1 - psi'_i g_i'H^-1 g_i)``. Where
         the other rows that could hold its fitted value are outliers, nothing is left of the
